@@ -1,0 +1,1 @@
+"""Computes: random streams, models, schemes, payoffs, kernels, user samplers and moments."""

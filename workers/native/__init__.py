@@ -1,0 +1,1 @@
+"""Turns expressions into vectorised machine code, and runs it."""

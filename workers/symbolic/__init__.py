@@ -1,0 +1,1 @@
+"""Expressions, their derivatives, and the loop programs built from them."""
