@@ -1,0 +1,61 @@
+"""Numerical linear algebra that gives the same bits everywhere.
+
+LAPACK and BLAS round differently with the CPU and the number of threads, so nothing that shapes a
+result calls them. These use only elementwise operations and NumPy's pairwise sums.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+
+def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T"""
+    return np.array([(row * right).sum(axis=-1) for row in left])
+
+
+def cholesky(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """The lower factor, with a zero column wherever a row depends on those before it."""
+    rest = np.array(matrix, float)
+    lower = np.zeros_like(rest)
+    for i in range(len(rest)):
+        if rest[i, i] > tolerance * matrix[i, i] > 0:
+            lower[i:, i] = rest[i:, i] / math.sqrt(rest[i, i])
+            rest -= np.multiply.outer(lower[:, i], lower[:, i])
+    return lower
+
+
+def solve(matrix: np.ndarray, right: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """Normal equations: an unknown that depends on those before it comes out as 0."""
+    lower, x = cholesky(matrix, tolerance), np.array(right, float)
+    live = [i for i in range(len(lower)) if lower[i, i]]
+    for i in live:
+        x[i] /= lower[i, i]
+        x[i + 1 :] -= np.multiply.outer(lower[i + 1 :, i], x[i])
+    for i in reversed(live):
+        x[i] /= lower[i, i]
+        x[:i] -= np.multiply.outer(lower[i, :i], x[i])
+    x[np.diag(lower) == 0] = 0
+    return x
+
+
+def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, largest first, and eigenvectors in columns, by Jacobi's rotations."""
+    size = len(matrix)
+    both = np.vstack([np.array(matrix, float), np.eye(size)])
+    a, small = both[:size], 1e-15 * np.abs(matrix).max()
+    for _ in range(40):
+        pairs = np.argwhere(np.triu(np.abs(a), 1) > small).tolist()
+        if not pairs:
+            break
+        for p, q in pairs:
+            if abs(a[p, q]) > small:
+                ratio = float((a[q, q] - a[p, p]) / (2 * a[p, q]))
+                t = math.copysign(1, ratio) / (abs(ratio) + math.sqrt(ratio * ratio + 1))
+                c = 1 / math.sqrt(t * t + 1)
+                for m in (both.T, a):
+                    m[p], m[q] = c * (m[p] - t * m[q]), c * (t * m[p] + m[q])
+    order = np.argsort(-np.diag(a), kind="stable")
+    return np.diag(a)[order], both[size:, order]

@@ -1,0 +1,1 @@
+"""Couples a fine and a coarse path of a model into a program."""

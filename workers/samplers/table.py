@@ -1,0 +1,101 @@
+"""The [sampler] table."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from workers.symbolic.evaluation import evaluate
+from workers.symbolic.expression import parameter
+from workers.symbolic.formula import parse
+from workers.tables import BadKey, Count, Formula, Rate, Table, read_number
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _read_duration(value: Any) -> Any:
+    if isinstance(value, datetime.time):  # TOML reads a bare 01:30:00 as a time of day
+        value = value.isoformat()
+    if not isinstance(value, str):
+        return read_number(value)
+    text = value.strip().lower()
+    if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
+        text = "{}h{}m{}s".format(*clock.groups())
+    part = r"(\d+\.?\d*|\.\d+)\s*(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:ours?)?|d(?:ays?)?)\s*"
+    if re.fullmatch(f"(?:{part})+", text):
+        return sum(float(count) * _UNITS[unit[0]] for count, unit in re.findall(part, text))
+    try:
+        return read_number(text, percent=False)
+    except ValueError:
+        raise ValueError(f'must be a time such as "90s", "55m" or "1h30m", not {value!r}.') from None
+
+
+def _plain(value: Any) -> Any:
+    """Parameters are kept in the store, so they must be plain data."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"must be a finite number, not {value}.")
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise ValueError(
+        f"must be a number, text, a list or a table, not a {type(value).__name__}. "
+        "Put other data in a file, and list that in sampler.files."
+    )
+
+
+Duration = Annotated[float, BeforeValidator(_read_duration), Field(gt=0)]
+"""In seconds."""
+
+
+class SamplerTable(Table):
+    described_as: ClassVar[str] = "[sampler]"
+    adjustable: ClassVar[tuple[str, ...]] = ("cost", "timeout", "on_failure", "max_failures")
+    """Keys that change no sample's value, and so may change when a store carries on."""
+
+    python: str | None = None
+    command: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    files: tuple[str, ...] = ()
+    parameters: dict[str, Annotated[Any, BeforeValidator(_plain)]] = Field(default={})
+    cost: Formula = "2**level"
+    batch: Annotated[Count, Field(ge=1, le=2**24)] | None = None
+    timeout: Duration | None = None
+    on_failure: Literal["stop", "skip"] = "stop"
+    max_failures: Annotated[Rate, Field(gt=0, lt=1)] = 0.01
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.python is None) == (self.command is None):
+            raise BadKey("python", "or sampler.command must be given, and not both.")
+        if self.python is not None and not re.fullmatch(r".+:\w+", self.python):
+            raise BadKey("python", 'must look like "flow.py:sample" or "package.module:sample".')
+        if self.command and self.batch:
+            raise BadKey("batch", "serves Python samplers: a program runs once a sample. Remove it.")
+        return self
+
+    @property
+    def is_measured(self) -> bool:
+        return self.cost.strip().lower() == "measured"
+
+    def costs(self, levels: int) -> tuple[float, ...]:
+        """Of a sample on each level, up to the first for which the formula gives no positive number."""
+        numbers = {k: float(v) for k, v in self.parameters.items() if isinstance(v, int | float)}
+        names = {name: parameter(name) for name in (*numbers, "level")}
+        formula = parse("2**level" if self.is_measured else self.cost, "sampler.cost", names)
+        found = []
+        for level in range(levels):
+            (cost,) = evaluate(
+                [formula], {names[k]: v for k, v in (numbers | {"level": level}).items()}
+            )
+            if not 0 < cost < 1e100:
+                break
+            found.append(float(f"{cost:.12g}"))  # the last bits of pow differ between machines
+        return tuple(found)

@@ -1,0 +1,60 @@
+"""A user's code and data, as it travels to workers that share no disk with the user."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import pickle
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Code:
+    token: str
+    """Names this campaign's processes on a worker."""
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    """By path from the campaign's folder, which may start with `..`."""
+    pickled: bytes | None = None
+    """A callable given in Python. It is sent to workers, but never stored."""
+
+    def unpack(self, root: Path) -> Path:
+        """Write the files under `root`, and return the folder that stands for the campaign's."""
+        depth = max((Path(name).parts.count("..") for name in self.files), default=0)
+        folder = root.joinpath(*["campaign"] * (depth + 1))
+        folder.mkdir(parents=True)
+        for name, content in self.files.items():
+            path = Path(os.path.normpath(folder / name))
+            if not path.is_relative_to(root):
+                raise ValueError(f"{name} lies outside the campaign's files")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+            path.chmod(0o700)
+        return folder
+
+
+def load(python: str, folder: Path, pickled: bytes | None) -> Callable[..., Any]:
+    """Import the function that `sampler.python` names, with its own files first on the path."""
+    place, _, name = python.rpartition(":")
+    path = (folder / place).resolve()
+    homes = [path.parent, folder] if place.endswith(".py") else [folder]
+    for home in reversed(homes):
+        sys.path.insert(0, str(home))
+        for own in ("workers", "storage"):  # the user's may have these names; our submodules stay
+            if (home / f"{own}.py").exists() or (home / own).is_dir():
+                sys.modules.pop(own, None)
+    if pickled is not None:
+        return pickle.loads(pickled)  # type: ignore[no-any-return]
+    if place.endswith(".py"):
+        taken = path.stem in sys.modules or path.stem in (*sys.stdlib_module_names, "campaign")
+        spec = importlib.util.spec_from_file_location(path.stem + "_sampler" * taken, path)
+        assert spec and spec.loader
+        sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    else:
+        module = importlib.import_module(place)
+    return getattr(module, name)  # type: ignore[no-any-return]

@@ -1,0 +1,184 @@
+"""A worker's hosts: starts them, watches them, and finds the sample that kills or hangs one."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from workers.errors import Refused, SampleFailed
+from workers.solvers.code import Code
+from workers.solvers.external import describe_exit
+from workers.solvers.host import PROGRESS, Request, failure
+
+IDLE_SECONDS = 300
+_DEATHS = 8
+_START = (
+    "import os, sys; sys.path[:] = sys.argv.pop().split(os.pathsep); "
+    "from workers.solvers.nursery import main; main()"
+)
+_REPEATABLE = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Closed(Exception):
+    """The campaign has ended, or this worker's processes were taken from it."""
+
+
+@dataclass(frozen=True)
+class _Host:
+    connection: Connection
+    pid: int
+    home: Path
+
+    def progress(self) -> tuple[int, float]:
+        return PROGRESS.unpack((self.home / "progress").read_bytes())
+
+
+class Pool:
+    def __init__(self, code: Code) -> None:
+        self._root = Path(tempfile.mkdtemp(prefix="campaign-")).resolve()
+        folder = code.unpack(self._root)
+        if code.pickled is not None:
+            (self._root / "callable").write_bytes(code.pickled)
+        self._socket, theirs = socket.socketpair()
+        # This package comes first, in case the worker's folder holds another called workers.
+        home = str(Path(__file__).parents[2])
+        path = [p for p in map(os.path.abspath, sys.path) if not _hides_us(p, home)] + [home]
+        arguments = [str(theirs.fileno()), str(self._root), str(folder), os.pathsep.join(path)]
+        with theirs:
+            self._nursery = subprocess.Popen(
+                [sys.executable, "-B", "-P", "-u", "-c", _START, *arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # what a sampler prints must not mix with results
+                pass_fds=[theirs.fileno()],
+                env=_REPEATABLE | {"PYTHONHASHSEED": "0"} | dict(os.environ),
+                start_new_session=True,
+            )
+        self._idle: list[_Host] = []
+        self._names, self._lock = itertools.count(), threading.Lock()
+        self.busy, self.used = 0, time.monotonic()
+
+    @property
+    def is_open(self) -> bool:
+        return self._socket.fileno() >= 0 and self._nursery.poll() is None
+
+    def close(self) -> None:
+        self._socket.close()
+        self._nursery.wait()
+        while self._idle:
+            self._idle.pop().connection.close()
+
+    def _host(self) -> _Host:
+        with self._lock:
+            if self._idle:
+                return self._idle.pop()
+            home = self._root / f"{next(self._names):08}"
+            home.mkdir()
+            (home / "progress").write_bytes(PROGRESS.pack(-1, 0))
+            ours, theirs = socket.socketpair()
+            with theirs:
+                socket.send_fds(self._socket, [home.name.encode()], [theirs.fileno()])
+        connection = Connection(ours.detach())
+        return _Host(connection, connection.recv(), home)
+
+    def _once(self, request: Request, timeout: float | None) -> tuple[Any, _Host, bool]:
+        """The answer, or else how the host ended; the host; and whether its time ran out."""
+        host, late = self._host(), False
+        with contextlib.suppress(ConnectionError):
+            host.connection.send(request)
+        while timeout and not late and not host.connection.poll(min(timeout / 4, 0.5)):
+            index, began = host.progress()
+            if late := index >= 0 and time.monotonic() - began > timeout:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(host.pid, signal.SIGKILL)
+        answer = host.connection.recv()
+        if late or isinstance(answer, int):
+            host.connection.close()
+        else:
+            self._idle.append(host)
+        return answer, host, late
+
+    def ask(self, request: Request, timeout: float | None) -> Any:
+        """A death is blamed on a sample only if it happens there twice."""
+        suspects: list[int] = []
+        while True:
+            try:
+                answer, host, late = self._once(request, timeout)
+                index = host.progress()[0] if isinstance(answer, int) else 0
+            except (OSError, EOFError) as error:
+                raise Closed(f"the process that runs the sampler went away ({error!r})") from None
+            if isinstance(answer, SampleFailed | Refused):
+                raise answer
+            if not isinstance(answer, int):
+                return answer
+            cause = f"the sampler's process {describe_exit(answer)}."
+            if late:
+                cause = f"the sampler took longer than sampler.timeout, {timeout:g} s."
+            elif index not in suspects and len(suspects) < _DEATHS + len(request.fatal):
+                suspects.append(index)
+                continue
+            if index < 0:
+                raise Refused(f"before any sample, {cause} Try importing it by hand on a worker.")
+            fatal = {
+                **request.fatal,
+                index: failure(request.order, index, cause, host.home / "scratch"),
+            }
+            request = replace(request, fatal=fatal, stop=request.stop if request.raw else index + 1)
+            if not request.skip:
+                raise fatal[index]
+
+
+def _hides_us(folder: str, home: str) -> bool:
+    return folder != home and any(
+        os.path.exists(f"{folder}/workers{end}") for end in (".py", "/__init__.py")
+    )
+
+
+_pools: dict[str, Pool] = {}
+_ended: set[str] = set()
+_lock = threading.Lock()
+
+
+def ask(code: Code, request: Request, timeout: float | None) -> Any:
+    with _lock:
+        if code.token in _ended:
+            raise Closed("the campaign has ended")
+        pool = _pools.get(code.token)
+        if pool is None or not pool.is_open:
+            pool = _pools[code.token] = Pool(code)
+            threading.Thread(target=_close_when_idle, args=(pool,), daemon=True).start()
+        pool.busy += 1
+    try:
+        return pool.ask(request, timeout)
+    finally:
+        with _lock:
+            pool.busy, pool.used = pool.busy - 1, time.monotonic()
+
+
+def _close_when_idle(pool: Pool) -> None:
+    """For a worker that outlives a coordinator which was killed."""
+    while pool.is_open:
+        time.sleep(5)
+        with _lock:
+            if not pool.busy and time.monotonic() - pool.used > IDLE_SECONDS:
+                pool.close()
+
+
+def end(token: str) -> None:
+    """Stop a campaign's processes, whatever they are doing."""
+    with _lock:
+        _ended.add(token)
+        pool = _pools.pop(token, None)
+    if pool:
+        pool.close()

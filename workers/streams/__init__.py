@@ -1,0 +1,1 @@
+"""Counter-based random streams, and the stages that turn them into draws."""

@@ -1,0 +1,87 @@
+"""The draws of one block of samples: a buffer for each channel, and the stages that fill them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from workers.moments import REPLICATES
+from workers.native.compiler import Stage
+from workers.native.pipeline import Pipeline, buffer
+from workers.streams import sobol
+from workers.streams.address import Purpose, Stream, channel_words
+from workers.streams.construction import Construction, reflections
+from workers.streams.normals import to_normals, uniforms
+from workers.symbolic.program import Channel
+
+
+class Draws:
+    """With a construction the points are Sobol's, and the Brownian channels go through it."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        rows: Mapping[Channel, int],
+        block: int,
+        construction: Construction | None = None,
+    ) -> None:
+        self.buffers = {channel: buffer(count, block) for channel, count in rows.items()}
+        self.stages: list[Stage] = []
+        assert len(set(map(channel_words, rows))) == len(rows), "two channels share a stream"
+        quasi = _sobol_rows(rows, construction) if construction and rows else {}
+        keys = scramble_keys(stream, sum(row.shape[1] for row in quasi.values())) if quasi else None
+        for channel, draws in self.buffers.items():
+            row_word, name_word = channel_words(channel)
+            arguments = {"draws": draws, "rows": len(draws), "block": block, **stream.arguments()}
+            arguments |= {"row word": row_word, "name word": name_word}
+            chosen = quasi.get(channel)
+            if chosen is None or chosen.shape[1] < len(draws):
+                self.stages.append(uniforms(stream.generator).bind(arguments))
+            if chosen is not None:
+                places = {"row": chosen[0], "dimension": chosen[1], "count": chosen.shape[1]}
+                tables = {"directions": sobol.directions(), "keys": keys}
+                self.stages.append(sobol.points().bind(arguments, **places, **tables))
+            if channel.law == "normal":
+                self.stages.append(to_normals(stream.generator).bind(arguments))
+            if construction and channel.name == "brownian" and len(construction.pairs):
+                pairs, weights = construction.pairs, construction.weights
+                self.stages.append(
+                    reflections().bind(arguments, pairs=pairs, weights=weights, entries=pairs.size)
+                )
+
+
+def scramble_keys(stream: Stream, dimensions: int) -> np.ndarray:
+    keys = np.zeros((dimensions, sobol.KEYS, REPLICATES), np.int64)
+    arguments = replace(stream, purpose=Purpose.SCRAMBLE).arguments()
+    stage = sobol.scramble_keys(stream.generator).bind(
+        arguments, keys=keys, dimensions=dimensions, purpose=stream.purpose
+    )
+    Pipeline([stage], REPLICATES).run(0)
+    return keys
+
+
+def _sobol_rows(rows: Mapping[Channel, int], construction: Construction) -> dict[Channel, np.ndarray]:
+    """For each channel, rows and the dimensions that they get.
+
+    The Brownian motions lead. Another channel's k-th row comes beside their (2k)-th.
+    """
+    channels = sorted(rows, key=lambda c: (c.name != "brownian", c.name, c.number))
+    orders = [
+        (construction.order if rows[c] == len(construction.order) else np.arange(rows[c]))[
+            : sobol.DIMENSIONS
+        ]
+        for c in channels
+    ]
+    ranks = [
+        np.arange(len(order)) * (1 if c.name == "brownian" else 2)
+        for c, order in zip(channels, orders, strict=True)
+    ]
+    dimensions = np.argsort(np.argsort(np.concatenate(ranks), kind="stable"))
+    found, at = {}, 0
+    for channel, order in zip(channels, orders, strict=True):
+        both = np.stack([order, dimensions[at : at + len(order)]])
+        found[channel] = np.ascontiguousarray(both[:, both[1] < sobol.DIMENSIONS], np.int64)
+        at += len(order)
+    return found

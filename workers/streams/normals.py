@@ -1,0 +1,56 @@
+"""Stages that fill a channel with uniform draws, and turn those into normals by the inverse CDF."""
+
+from __future__ import annotations
+
+from workers.native import coefficients
+from workers.native.compiler import kernel
+from workers.native.elementary import log_of_positive, polynomial
+from workers.native.pipeline import GROUP
+from workers.native.routine import Routine
+from workers.streams.generators import own_word, symmetric, words
+from workers.symbolic.expression import Expr, constant, select, sqrt
+
+TAIL = 0.9998
+"""Beyond this |2u - 1|, or 3.7 standard deviations, a draw takes 32 more bits and reaches 9.1."""
+
+
+def quantile(x: Expr) -> Expr:
+    """The normal quantile of (1 + x) / 2 for |x| <= TAIL, in the variables of Giles (2011)."""
+    minus_w = log_of_positive(1 - x * x, coefficients.ROUGH_LOG)
+    return x * polynomial(coefficients.QUANTILE_CENTRE, minus_w * -0.25 - 1)
+
+
+def tail_quantile(x: Expr, finer: Expr) -> Expr:
+    """The same for |x| > TAIL, where `finer` in (-1, 1) says where in its 2**-31 cell x lies."""
+    gap = (1 - abs(x)) - finer * 2.0**-32
+    w = -log_of_positive(gap * (2 - gap))
+    size = (1 - gap) * polynomial(coefficients.QUANTILE_TAIL, sqrt(w) * 0.5 - 2.375)
+    return select(x < 0, -size, size)
+
+
+@kernel
+def uniforms(generator: str) -> Routine:
+    r = Routine(GROUP // 4)
+    draws, block = r.array("draws"), r.integer("block")
+    with r.loop(block, GROUP) as offset, r.loop(r.integer("rows")) as row:
+        sample = r.first + offset + r.lane
+        four = words(r, generator, sample, r.integer("row word") | row, r.integer("name word"))
+        for i, word in enumerate(four):
+            draws.lanes(row * block + offset + i * r.width).set(symmetric(word))
+    return r
+
+
+@kernel
+def to_normals(generator: str) -> Routine:
+    r = Routine(GROUP)
+    draws, block = r.array("draws"), r.integer("block")
+    with r.loop(r.integer("rows")) as row, r.loop(block, GROUP) as offset:
+        cell = draws.lanes(row * block + offset)
+        x = cell.get()
+        cell.set(quantile(x))
+        with r.when(abs(x) > TAIL):
+            sample, name = r.first + offset + r.lane, r.integer("name word")
+            row_word = r.integer("row word") | row
+            finer = symmetric(own_word(r, generator, sample, row_word, name, constant(1, "int")))
+            cell.set(select(abs(x) > TAIL, tail_quantile(x, finer), cell.get()))
+    return r
