@@ -1,0 +1,1 @@
+"""Remembers: the journal, the Zarr dataset and the format versions."""

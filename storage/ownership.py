@@ -1,0 +1,76 @@
+"""Who is writing a store, and whether they are still alive.
+
+This only decides whether to try: the journal's fencing is what keeps two writers apart.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import time
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+HEARTBEAT = 5.0
+"""A coordinator commits at least this often, in seconds."""
+LEASE = 30.0
+"""One on another machine that has been silent for this long is taken for dead."""
+
+Owner = Mapping[str, Any]
+held: set[str] = set()
+"""The claims of this process that are still in use."""
+
+
+def _machine() -> str:
+    """Equal only where process ids mean the same: not across reboots or containers."""
+    with contextlib.suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    return f"{socket.gethostname()} {psutil.boot_time():.0f}"
+
+
+def _birth(pid: int) -> str | None:
+    """Tells a process from a later one with its id, whatever is done to the clock. None if dead."""
+    try:
+        process = psutil.Process(pid)
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        with contextlib.suppress(OSError):
+            return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[19]
+        return f"{process.create_time():.0f}"
+    except psutil.Error:
+        return None
+
+
+def claim() -> dict[str, Any]:
+    token = uuid.uuid4().hex
+    held.add(token)
+    return {
+        "token": token,
+        "host": socket.gethostname(),
+        "machine": _machine(),
+        "user": os.getuid(),
+        "pid": os.getpid(),
+        "birth": _birth(os.getpid()),
+        "beat": time.time(),
+    }
+
+
+def is_local(owner: Owner) -> bool:
+    """Whether its process can be looked at. Another user's may be hidden."""
+    return bool(owner["machine"] == _machine() and os.getuid() in (0, owner["user"]))
+
+
+def is_alive(owner: Owner | None) -> bool:
+    if not owner:
+        return False
+    if not is_local(owner):
+        return bool(time.time() - owner["beat"] < LEASE)
+    if _birth(owner["pid"]) != owner["birth"]:
+        return False
+    return owner["pid"] != os.getpid() or owner["token"] in held

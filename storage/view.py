@@ -1,0 +1,83 @@
+"""The Zarr arrays of a store: a view of the journal, which can always be written afresh."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from storage.backend import Backend
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ROOT = "zarr.json"
+_CHUNK_ENTRIES = 2**22
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    chunks, room = [], _CHUNK_ENTRIES
+    for size in reversed(shape):
+        chunks.append(max(1, min(size, room)))
+        room //= chunks[-1]
+    return tuple(reversed(chunks))
+
+
+def render(dataset: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, bytes]:
+    """The files of a Zarr 3 store with consolidated metadata, the root's last."""
+    import warnings
+
+    import zarr
+
+    memory: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(memory)
+    for name, group in {"": dataset, **groups}.items():
+        node = zarr.create_group(store, path=name, attributes=dict(group.attrs))
+        for key, variable in group.variables.items():
+            text = variable.dtype.kind in "OUT"
+            array = node.create_array(
+                str(key),
+                shape=variable.shape,
+                chunks=_chunks(variable.shape),
+                dtype=str if text else variable.dtype,  # variable-length, the only standard strings
+                dimension_names=[str(name) for name in variable.dims],
+                attributes=dict(variable.attrs),
+                fill_value=float("nan") if variable.dtype.kind == "f" else None,
+                config={"write_empty_chunks": True},
+            )
+            array[...] = variable.values
+    with warnings.catch_warnings():  # that consolidation is no part of the Zarr 3 standard yet
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
+    files = {key: buffer.to_bytes() for key, buffer in memory.items()}
+    return files | {_ROOT: files.pop(_ROOT)}
+
+
+class View:
+    def __init__(self, backend: Backend, written: Mapping[str, bytes] | None = None) -> None:
+        self._backend, self._written = backend, dict(written or {})
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        """Only what has changed. While shapes change, the root lists no arrays at all.
+
+        So a reader, or a kill, never meets metadata and chunks that disagree.
+        """
+        changed = [key for key, content in files.items() if self._written.get(key) != content]
+        if self._reshapes(files[_ROOT]):
+            root = json.loads(files[_ROOT])
+            root["consolidated_metadata"]["metadata"] = {}
+            self._put(_ROOT, json.dumps(root).encode())
+            changed = [*(key for key in changed if key != _ROOT), _ROOT]
+        for key in changed:
+            self._put(key, files[key])
+
+    def _reshapes(self, root: bytes) -> bool:
+        try:
+            before = json.loads(self._written.get(_ROOT) or self._backend.read(_ROOT))
+            return bool(before["consolidated_metadata"] != json.loads(root)["consolidated_metadata"])
+        except (FileNotFoundError, ValueError, KeyError):
+            return True
+
+    def _put(self, key: str, content: bytes) -> None:
+        self._backend.replace(key, content)
+        self._written[key] = content
