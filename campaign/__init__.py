@@ -1,0 +1,32 @@
+"""Multilevel Monte Carlo campaigns. What is public is listed in `__all__`."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from campaign.errors import CampaignError, CampaignWarning
+
+if TYPE_CHECKING:
+    from campaign.api import check, open, resume, run
+
+__version__ = "0.1.0"
+__all__ = ["CampaignError", "CampaignWarning", "check", "open", "resume", "run"]
+
+# Loaded when first used, so that importing the package and `campaign --help` are instant.
+_HOMES = {
+    "campaign.api": ("check", "open", "resume", "run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            if module.startswith("campaign"):
+                importlib.import_module("campaign.siblings").check()
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'campaign' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,23 @@
+"""The `campaign` command. Commands import what they need when they run, so `--help` is instant."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from campaign.errors import CampaignError
+
+
+def main() -> None:
+    from campaign import siblings
+    from campaign.cli.app import app
+
+    try:
+        siblings.check()
+        app(prog_name="campaign")
+    except CampaignError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,35 @@
+"""The list of commands."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from campaign import __version__
+from campaign.cli import inspecting, running
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Multilevel Monte Carlo campaigns.
+
+    Exit status: 0 every run met its target, 1 a failure, 2 bad input or a refused store, 3 stopped
+    by a budget, 130 interrupted.
+    """
+    if version:
+        print(f"mlmc-campaign {__version__}")
+        raise typer.Exit
+
+
+for command in (*running.COMMANDS, *inspecting.COMMANDS):
+    app.command()(command)

@@ -1,0 +1,56 @@
+"""Progress on standard error: live on a terminal, and plain lines off one."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from campaign.results.status import progress_lines
+from campaign.scheduling.progress import Progress
+
+if TYPE_CHECKING:
+    from rich.live import Live
+
+
+class Display:
+    def __init__(self) -> None:
+        self._live: Live | None = None
+        self._began = self._due = time.monotonic()
+
+    def log(self, line: str) -> None:
+        if self._live:
+            self._live.console.print(line, markup=False, highlight=False, emoji=False)
+        else:
+            with contextlib.suppress(OSError):  # a closed terminal is no reason to stop
+                print(line, file=sys.stderr, flush=True)
+
+    def progress(self, progress: Progress) -> None:
+        headline, *running = progress_lines(progress)
+        if sys.stderr.isatty():
+            self._draw(progress, headline, running)
+        elif (now := time.monotonic()) > self._due or progress.done == progress.total:
+            self.log("; ".join([headline, *running[:1]]))
+            self._due = now + min(max((now - self._began) / 4, 2), 300)
+
+    def _draw(self, progress: Progress, headline: str, running: list[str]) -> None:
+        from rich.console import Console, Group
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.text import Text
+
+        if not self._live:
+            console = Console(stderr=True)
+            self._live = Live(
+                console=console, auto_refresh=False, transient=True, redirect_stdout=False
+            )
+            self._live.start()
+        elapsed, left = time.monotonic() - self._began, progress.seconds_left
+        bar = ProgressBar(1, 0 if left is None else elapsed / (elapsed + left), width=40)
+        lines = (Text(f"  {line}", no_wrap=True, overflow="ellipsis") for line in running)
+        self._live.update(Group(Text(headline, "bold"), *lines, bar), refresh=True)
+
+    def close(self) -> None:
+        if self._live:
+            self._live.stop()

@@ -1,0 +1,43 @@
+"""Arguments and flags that several commands share."""
+
+from __future__ import annotations
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from campaign.errors import InputError
+
+File = Annotated[Path, Argument(metavar="FILE", help="The campaign file.", readable=False)]
+Store = Annotated[str, Argument(metavar="STORE", help="The store.")]
+NewStore = Annotated[
+    str | None,
+    Option("--store", metavar="PATH", help="The store. By default FILE's stem + .zarr, here."),
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Local workers. By default one a core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated."),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+
+
+def read_settings(settings: list[str] | None) -> dict[str, Any]:
+    """A value is read as TOML if it can be, and otherwise as text."""
+    found = {}
+    for setting in settings or ():
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write KEY=VALUE, such as payoff.strike=110.")
+        try:
+            found[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            found[key] = text.strip()
+    return found
+
+
+def default_store(file: Path, store: str | None) -> str:
+    return store or f"{file.stem}.zarr"

@@ -1,0 +1,173 @@
+"""A sampler given as a Python object: pickled for the workers, and as source for the store."""
+
+from __future__ import annotations
+
+import ast
+import dis
+import functools
+import hashlib
+import inspect
+import sys
+import textwrap
+import types
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from campaign.definition.sources import is_installed
+from campaign.errors import InputError
+
+FILE = "given_in_python.py"
+PYTHON = f"{FILE}:given"
+
+
+@dataclass(frozen=True)
+class Captured:
+    pickled: bytes
+    source: str
+    """A module that defines it, with the constants and functions that it uses."""
+    runnable: bool
+    """Whether that module is all of it. If not, the source serves only to notice a change."""
+
+
+def _global_names(code: types.CodeType) -> Iterator[str]:
+    yield from (
+        i.argval for i in dis.get_instructions(code) if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    )
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _global_names(inner)
+
+
+def _is_users(module: Any) -> bool:
+    path = getattr(module, "__file__", None)
+    return module is None or module.__name__ == "__main__" or bool(path and not is_installed(path))
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.runnable = True
+        self.modules: set[types.ModuleType] = set()
+        self._bound: dict[str, Any] = {}
+        self._open: set[int] = set()
+
+    def bind(self, name: str, value: Any) -> None:
+        if name in self._bound:
+            if self._bound[name] is value:
+                return
+            self.runnable = False
+        self._bound[name] = value
+        self.lines.append(f"{name} = {self.text(value)}")
+
+    def text(self, value: Any) -> str:
+        if id(value) in self._open:
+            self.runnable = False
+            return "..."
+        self._open.add(id(value))
+        try:
+            return self._text(value)
+        finally:
+            self._open.remove(id(value))
+
+    def _text(self, value: Any) -> str:
+        kind = type(value)
+        if value is None or kind in (bool, int, str, bytes, range):
+            return repr(value)
+        if kind in (float, complex):
+            return f"{kind.__name__}({repr(value)!r})"
+        if kind in (list, tuple, set, frozenset):
+            items = [self.text(x) for x in value]
+            return f"{kind.__name__}([{', '.join(sorted(items) if 'set' in kind.__name__ else items)}])"
+        if kind is dict:
+            return "{" + ", ".join(f"{self.text(k)}: {self.text(x)}" for k, x in value.items()) + "}"
+        if kind is functools.partial:
+            return "{}({}, *{}, **{})".format(
+                *map(self.text, (kind, value.func, value.args, value.keywords))
+            )
+        if kind.__module__ == "numpy" and hasattr(value, "tolist") and value.dtype.kind in "fiubc":
+            data = f"bytes.fromhex({value.tobytes().hex()!r}), {value.dtype.str!r}"
+            return f"__import__('numpy').frombuffer({data}).reshape({value.shape}).copy()[()]"
+        if inspect.ismodule(value) and not _is_users(value):
+            return f"__import__('importlib').import_module({value.__name__!r})"
+        home, name = (
+            sys.modules.get(getattr(value, "__module__", "")),
+            getattr(value, "__name__", ""),
+        )
+        if not _is_users(home) and getattr(home, name, None) is value:
+            return f"{self.text(home)}.{name}"
+        self.modules |= {m for m in (home, value) if inspect.ismodule(m) and _is_users(m)}
+        return self._function(value) if kind is types.FunctionType else self._opaque(value)
+
+    def _function(self, function: types.FunctionType) -> str:
+        code = function.__code__
+        used = {n: function.__globals__[n] for n in _global_names(code) if n in function.__globals__}
+        used |= {
+            n: c.cell_contents
+            for n, c in zip(code.co_freevars, function.__closure__ or (), strict=True)
+        }
+        for name, value in used.items():
+            if value is not function or name != code.co_name:
+                self.bind(name, value)
+        try:
+            (tree,) = ast.parse(textwrap.dedent(inspect.getsource(code))).body
+        except (OSError, SyntaxError, ValueError):
+            tree = ast.Pass()
+        if not isinstance(tree, ast.FunctionDef) or tree.name != code.co_name:
+            self.runnable = False
+            return self._bytecode(code) + self.text((function.__defaults__, function.__kwdefaults__))
+        tree.decorator_list, tree.args.defaults = [], []
+        tree.args.kw_defaults = [None] * len(tree.args.kwonlyargs)
+        self.runnable &= self._bound.setdefault(tree.name, function) is function
+        self.lines.append(ast.unparse(tree))
+        for field in ("__defaults__", "__kwdefaults__"):
+            if defaults := getattr(function, field):
+                self.lines.append(f"{tree.name}.{field} = {self.text(defaults)}")
+        return tree.name
+
+    def _bytecode(self, code: types.CodeType) -> str:
+        constants = [self._bytecode(c) if inspect.iscode(c) else self.text(c) for c in code.co_consts]
+        return hashlib.sha256(repr((code.co_code, constants, code.co_names)).encode()).hexdigest()
+
+    def _opaque(self, value: Any) -> str:
+        """As much of an object, a class or a module of the user's as can show a change."""
+        self.runnable = False
+        if inspect.ismethod(value):
+            return self.text((value.__func__, value.__self__))
+        if hasattr(value, "__wrapped__"):
+            return self.text(value.__wrapped__)
+        if inspect.ismodule(value) or inspect.isclass(value):
+            try:
+                return repr(inspect.getsource(value))
+            except (OSError, TypeError):
+                return self.text([x for x in vars(value).values() if inspect.isfunction(x)])
+        if _is_users(sys.modules.get(type(value).__module__)):
+            return self.text((type(value), dict(getattr(value, "__dict__", {}))))
+        return type(value).__qualname__
+
+
+def capture(function: Callable[..., Any]) -> Captured:
+    import cloudpickle
+
+    writer = _Writer()
+    writer.bind("given", function)
+    known = cloudpickle.list_registry_pickle_by_value()
+    by_value = [
+        m
+        for m in writer.modules
+        if m.__name__ not in (*known, "__main__") and m.__name__ in sys.modules
+    ]
+    try:
+        for module in by_value:  # workers share no disk with the user, so cannot import these
+            cloudpickle.register_pickle_by_value(module)
+        pickled = cloudpickle.dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"sampler.python cannot be sent to workers: {error}. Open files and connections inside "
+            'the function, or give it as "file.py:name".'
+        ) from None
+    finally:
+        for module in by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+    source = "\n".join(["from __future__ import annotations", *writer.lines, ""])
+    return Captured(pickled, source, writer.runnable)

@@ -1,0 +1,131 @@
+"""One run as the user states it: a job, a target and a budget."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from campaign.errors import InputError
+from workers.job import Job
+from workers.method import MAX_LEVEL
+from workers.samplers.table import Duration, SamplerTable
+from workers.tables import BadKey, Count, Positive, Rate, Table, either, suggestion
+
+GOAL_KEYS = ("rmse", "relative_rmse", "budget")
+_Share = Annotated[Rate, Field(gt=0)]
+_EXPECTED = {
+    "greater_than": "above {gt:g}",
+    "greater_than_equal": "at least {ge:g}",
+    "less_than": "below {lt:g}",
+    "less_than_equal": "at most {le:g}",
+    "bool_parsing": "true or false",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "tuple_type": "a list in square brackets",
+    "dict_type": "a table",
+    "model_type": "a table",
+    "too_short": "at least {min_length} long",
+    "too_long": "at most {max_length} long",
+}
+
+
+def _by_output(number: Any) -> Any:
+    return either(number, Annotated[dict[str, number], Field(min_length=1)], dict)
+
+
+class Budget(Table):
+    described_as: ClassVar[str] = "[budget]"
+
+    max_level: Annotated[Count, Field(ge=0, le=MAX_LEVEL)] | None = None
+    max_cost: Positive | None = None
+    max_time: Duration | None = None
+
+
+class Spec(Job):
+    rmse: _by_output(Positive) | None = None  # type: ignore[valid-type]
+    relative_rmse: _by_output(_Share) | None = None  # type: ignore[valid-type]
+    budget: Budget = Field(default=Budget())
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if self.rmse is None and self.relative_rmse is None:
+            raise BadKey("rmse", "is missing. Give a target error, as rmse or as relative_rmse.")
+        if self.rmse is not None and self.relative_rmse is not None:
+            tables = isinstance(self.rmse, dict) and isinstance(self.relative_rmse, dict)
+            if not tables or self.rmse.keys() & self.relative_rmse.keys():
+                raise BadKey("rmse", "and relative_rmse cannot both hold for an output. Remove one.")
+        level, most = self.method.level, self.budget.max_level
+        if level is not None and most is not None and level > most:
+            raise BadKey("method.level", "is above budget.max_level. Change one of them.")
+        return self
+
+    def plain(self) -> dict[str, Any]:
+        """Defaults are left out, so that a key added later does not change what is stored."""
+        return self.model_dump(mode="json", exclude_defaults=True)
+
+    def value_at(self, key: str) -> Any:
+        value: Any = self.model_dump(mode="json", include={key.partition(".")[0]})
+        for part in key.split("."):
+            value = value[part]
+        return value
+
+
+def job_of(plain: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in plain.items() if key not in GOAL_KEYS}
+
+
+def identity(plain: Mapping[str, Any]) -> dict[str, Any]:
+    """All that decides a run's samples, by dotted key."""
+    found = flatten(job_of(plain))
+    for key in SamplerTable.adjustable:
+        found.pop(f"sampler.{key}", None)
+    for table, key in (("model", "initial"), ("payoff", "value")):  # where order matters
+        if isinstance(names := plain.get(table, {}).get(key), dict) and len(names) > 1:
+            found[f"the order of {table}.{key}"] = list(names)
+    return found
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            flatten(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {f"{prefix}{key}": value}
+        )
+    return flat
+
+
+def validate(tables: Mapping[str, Any], where: str) -> Spec:
+    try:
+        return Spec.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(f"{where}: {explain(error)}") from None
+
+
+def explain(error: ValidationError) -> str:
+    """The first problem, as a sentence that starts with its dotted key."""
+    first = error.errors()[0]
+    parts = [p for p in first["loc"] if not str(p).startswith("<") and p != "[key]"]
+    context, given = first.get("ctx", {}), first["input"]
+    cause = context.get("error")
+    parts += [cause.key] if isinstance(cause, BadKey) else []
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
+    if cause is not None:
+        return f"{key} {cause}"
+    if first["type"] == "missing":
+        return f"{key} is missing. Add it."
+    if first["type"] == "literal_error":
+        choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return f"{key} cannot be {given!r}. {suggestion(str(given), choices)}"
+    if first["type"] in _EXPECTED:
+        return f"{key} must be {_EXPECTED[first['type']].format(**context)}, not {given!r:.60}."
+    return f"{key}: {first['msg']}."

@@ -1,0 +1,146 @@
+"""What the commands and the Python functions do, apart from how they are asked and how they answer."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from campaign import planning
+from campaign.definition import campaign as definition
+from campaign.definition.campaign import Campaign, Given
+from campaign.definition.keys import without
+from campaign.definition.sweep import text_of
+from campaign.errors import CampaignError, InputError, Interrupted
+from campaign.results import store as stores
+from campaign.results.dataset import Results, RunResult
+from campaign.results.store import Place
+from campaign.scheduling import contents
+from campaign.scheduling.clusters import Cluster
+from campaign.scheduling.coordinator import Coordinator
+from campaign.scheduling.ledger import Ledger, StoreLedger
+from campaign.scheduling.progress import Listener
+from workers.errors import SampleFailed
+from workers.tables import read_number
+from workers.tasks import build_sampler
+
+
+def carry_out(
+    campaign: Campaign,
+    ledger: Ledger,
+    cluster: Cluster,
+    listener: Listener,
+    store: Place | None = None,
+    planner: planning.Planner = planning.to_target,
+) -> Results:
+    advice = f"Finished work is in the store. To carry on: campaign resume {shlex.quote(str(store))}"
+    try:
+        ending = Coordinator(campaign, ledger, cluster, planner, listener).work()
+    except InputError:
+        raise
+    except CampaignError as error:
+        raise CampaignError(f"{error} {advice}" if store else str(error)) from None
+    if ending == "interrupted":
+        raise Interrupted(
+            f"Interrupted. {advice if store else 'There was no store, so nothing is kept.'}"
+        )
+    return ledger.results()
+
+
+def run(
+    given: Given,
+    store: Place | None,
+    cluster: Cluster,
+    listener: Listener,
+    settings: Mapping[str, Any] | None = None,
+) -> Results:
+    campaign = definition.load(given, settings)
+    if store is None:
+        return carry_out(campaign, Ledger(campaign), cluster, listener)
+    ledger = StoreLedger(campaign, stores.free_journal(store, True, listener.log))
+    return carry_out(campaign, ledger, cluster, listener, store)
+
+
+def resume(store: Place, rmse: Any, cluster: Cluster, listener: Listener) -> Results:
+    journal = stores.free_journal(store, False, listener.log)
+    campaign = contents.stored_campaign(journal, {} if rmse is None else {"rmse": rmse})
+    return carry_out(campaign, StoreLedger(campaign, journal), cluster, listener, store)
+
+
+def check(
+    given: Given,
+    levels: int,
+    samples: int,
+    cluster: Cluster,
+    listener: Listener,
+    settings: Mapping[str, Any] | None = None,
+) -> Results:
+    for name, value, least in (("levels", levels, 0), ("samples", samples, 2)):
+        if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+            raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    description, folder = definition.describe(given, settings)
+    tables = without(description.tables, "budget")
+    if not {"rmse", "relative_rmse"} & {
+        *tables,
+        *(k.partition(".")[0] for a in description.axes for k in a.keys),
+    }:
+        tables["rmse"] = 1.0
+    if isinstance(tables.get("method"), Mapping):
+        tables["method"] = without(tables["method"], "level", "calibration", "weighting", "planner")
+    campaign = definition.assemble(replace(description, tables=tables), folder)
+    deepest = min(len(point.profile.costs) for point in campaign.points) - 1
+    if levels > deepest or any(point.spec.method.level is not None for point in campaign.points):
+        raise InputError(
+            f"the test can run levels 0 to {deepest}, and not with a sweep of method.level."
+        )
+    planner = planning.convergence_test(int(levels), int(samples))
+    return carry_out(campaign, Ledger(campaign), cluster, listener, planner=planner)
+
+
+def select(results: Results, choices: Sequence[str]) -> RunResult:
+    """The one run at coordinates such as `strike=90`."""
+
+    def matches(value: Any, text: str) -> bool:
+        try:
+            return text_of(value) == text or bool(read_number(text) == value)
+        except ValueError:
+            return False
+
+    runs = results.runs
+    keys = dict(zip((axis["key"] for axis in results.entry["grid"]), results.dimensions, strict=True))
+    for choice in choices:
+        name, _, text = (part.strip() for part in choice.partition("="))
+        runs = [run for run in runs if matches(run.at.get(keys.get(name, name)), text)]
+    if len(runs) != 1:
+        example = " ".join(
+            f"--run {name}={text_of(value)}" for name, value in results.runs[0].at.items()
+        )
+        raise InputError(f"{len(runs)} runs match. Choose one, such as: {example or 'no --run at all'}")
+    return runs[0]
+
+
+def replay(
+    store: Place, level: int, sample: int, choices: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    journal = stores.journal_at(store)
+    chosen = select(stores.results_of(journal), choices)
+    swept = zip(journal.get("campaign")["grid"], chosen.at.values(), strict=True)
+    settings = {f"sweep.{axis['key']}": [value] for axis, value in swept if axis["key"] != "scenario"}
+    campaign = contents.stored_campaign(journal, settings)
+    point = next((point for point in campaign.points if point.key == chosen.key), None)
+    if point is None:
+        raise InputError(f"{chosen.label} is not part of the store's latest campaign.")
+    prepared = (journal.get(f"run/{point.key}") or {}).get("prepared")
+    if point.profile.needs_preparation and prepared is None:
+        raise InputError(
+            "that run has not been prepared yet, so its samples are not fixed. Resume it first."
+        )
+    if not (0 <= level < len(point.profile.costs) and 0 <= sample < 2**63):
+        raise InputError(
+            f"the level must be from 0 to {len(point.profile.costs) - 1}, and the sample from 0."
+        )
+    try:
+        return build_sampler(point.spec, prepared or {}, campaign.code).replay(level, sample)
+    except SampleFailed as failed:
+        raise CampaignError(f"{failed}\n{failed.details}".strip()) from None

@@ -1,0 +1,204 @@
+"""The runs' summaries, laid out as an xarray Dataset."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from campaign.definition import sweep
+from campaign.definition.sweep import Axis
+from storage.records import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
+_BY_BOTH = (
+    "level_mean",
+    "level_variance",
+    "level_kurtosis",
+    "fine_mean",
+    "fine_variance",
+    "consistency",
+)
+
+
+@dataclass(frozen=True)
+class RunResult:
+    key: str | None
+    at: dict[str, Any]
+    """Its coordinates, by dimension."""
+    active: bool
+    """Whether the latest campaign asks for it."""
+    status: str
+    message: str
+    failure: Mapping[str, Any] | None
+    seconds: float
+    summary: Mapping[str, Any]
+    history: Sequence[Mapping[str, Any]]
+
+    @property
+    def label(self) -> str:
+        return sweep.label(list(self.at), list(self.at.values()))
+
+
+def _coordinate(values: Sequence[Any]) -> np.ndarray:
+    kinds = {type(value) for value in values}
+    if kinds == {int} and 2**63 <= max(values) < 2**64 and min(values) >= 0:
+        return np.array(values, np.uint64)
+    if kinds <= {int, float} or kinds == {bool}:
+        array = np.array(values)
+        if array.dtype != object:
+            return array
+    return _texts(map(sweep.text_of, values))
+
+
+def _texts(values: Any) -> np.ndarray:
+    return np.array(list(values), object)
+
+
+class Results:
+    """A campaign's runs at one moment."""
+
+    def __init__(
+        self, entry: Mapping[str, Any], state: Callable[[str], Mapping[str, Any] | None]
+    ) -> None:
+        self.entry, axes = entry, [Axis(**axis) for axis in entry["grid"]]
+        self.dimensions = sweep.dimension_names([axis.key for axis in axes])
+        self._coordinates = {
+            name: _coordinate(axis.values) for name, axis in zip(self.dimensions, axes, strict=True)
+        }
+        self._shape = tuple(len(axis.values) for axis in axes)
+        active = set(entry["active"])
+        self.runs: list[RunResult] = []
+        for index, key in zip(sweep.indices(axes), entry["runs"], strict=True):
+            own = (key and state(key)) or {}
+            self.runs.append(
+                RunResult(
+                    key,
+                    {
+                        name: axis.values[i]
+                        for name, axis, i in zip(self.dimensions, axes, index, strict=True)
+                    },
+                    key in active,
+                    own.get("status", "pending"),
+                    own.get("message", ""),
+                    own.get("failure"),
+                    math.fsum(own.get("seconds", {}).values()),
+                    own.get("summary", {}),
+                    own.get("history", ()),
+                )
+            )
+        self.outputs = self._names("outputs", entry["outputs"])
+        self._levels = 1 + max(
+            (k for run in self.runs for k in run.summary.get("levels", ())), default=0
+        )
+
+    def _names(self, key: str, known: Sequence[str] = ()) -> dict[str, int]:
+        names = dict.fromkeys(
+            [*known, *(name for run in self.runs for name in run.summary.get(key, ()))]
+        )
+        return {name: i for i, name in enumerate(names)}
+
+    def _assemble(
+        self,
+        arrays: Mapping[str, tuple[tuple[str, ...], np.ndarray]],
+        more: Mapping[str, Any],
+        attributes: Mapping[str, Any],
+    ) -> xr.Dataset:
+        import xarray as xr
+
+        variables = {
+            name: ((*self.dimensions, *dims), array.reshape(self._shape + array.shape[1:]))
+            for name, (dims, array) in arrays.items()
+        }
+        own = {"output": _texts(self.outputs), "level": np.arange(self._levels), **more}
+        return xr.Dataset(variables, self._coordinates | own, attributes)
+
+    def dataset(self) -> xr.Dataset:
+        runs, outputs, levels = self.runs, len(self.outputs), self._levels
+        instruments = self._names("instruments")
+        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            "status": ((), _texts(run.status for run in runs)),
+            "finest_level": (
+                (),
+                np.array([max(run.summary.get("levels") or [-1]) for run in runs]),
+            ),
+            "cost": ((), np.array([run.summary.get("cost", 0.0) for run in runs], float)),
+            "seconds": ((), np.array([run.seconds for run in runs])),
+            "message": ((), _texts(run.message for run in runs)),
+            "scheme_used": ((), _texts(run.summary.get("scheme_used", "") for run in runs)),
+        }
+        for name in ("warnings", "notes"):
+            arrays[name] = (), _texts("\n".join(run.summary.get(name, ())) for run in runs)
+        for name in _BY_OUTPUT:
+            arrays[name] = ("output",), np.full((len(runs), outputs), np.nan)
+        for name, empty in (("samples", 0), ("skipped", 0), ("level_cost", np.nan)):
+            arrays[name] = ("level",), np.full((len(runs), levels), empty)
+        for name in _BY_BOTH:
+            arrays[name] = ("output", "level"), np.full((len(runs), outputs, levels), np.nan)
+        if instruments:
+            arrays["effective_samples"] = (
+                (),
+                np.array([run.summary.get("effective_samples", np.nan) for run in runs]),
+            )
+            arrays["hedge_ratio"] = (
+                ("output", "instrument"),
+                np.full((len(runs), outputs, len(instruments)), np.nan),
+            )
+        for i, run in enumerate(runs):
+            if run.summary.get("levels"):
+                places = {
+                    "output": [self.outputs[name] for name in run.summary["outputs"]],
+                    "level": run.summary["levels"],
+                    "instrument": [instruments[name] for name in run.summary.get("instruments", ())],
+                }
+                indices = {
+                    dims: np.ix_(*(places[d] for d in dims)) for dims in {d for d, _ in arrays.values()}
+                }
+                for name, (dims, array) in arrays.items():
+                    if dims and name in run.summary:
+                        array[i][indices[dims]] = run.summary[name]
+        attributes = {
+            "campaign": json.dumps(self.campaign()),
+            "format_version": FORMAT_VERSION,
+            "versions": json.dumps(self.entry["versions"]),
+        }
+        return self._assemble(
+            arrays, {"instrument": _texts(instruments)} if instruments else {}, attributes
+        )
+
+    def campaign(self) -> dict[str, Any]:
+        """The latest campaign's tables, as a file would give them."""
+        tables = dict(self.entry["tables"])
+        for axis in self.entry["axes"]:
+            if axis["rows"]:
+                tables["scenarios"] = [
+                    {"name": name, **row}
+                    for name, row in zip(axis["values"], axis["rows"], strict=True)
+                ]
+            else:
+                tables["sweep"] = {**tables.get("sweep", {}), axis["key"]: axis["values"]}
+        return tables
+
+    def history(self) -> xr.Dataset:
+        runs, rounds = len(self.runs), max(1, *(len(run.history) for run in self.runs))
+        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            "cost": (("round",), np.full((runs, rounds), np.nan)),
+            "samples": (("round", "level"), np.zeros((runs, rounds, self._levels), np.int64)),
+        }
+        for name in _BY_OUTPUT[:3]:
+            arrays[name] = ("round", "output"), np.full((runs, rounds, len(self.outputs)), np.nan)
+        for i, run in enumerate(self.runs):
+            outputs = [self.outputs[name] for name in run.summary.get("outputs", ())]
+            for j, done in enumerate(run.history):
+                places = {"cost": ..., "samples": done["levels"]}
+                for name, (_, array) in arrays.items():
+                    if name in done and done["levels"]:
+                        array[i, j, places.get(name, outputs)] = done[name]
+        return self._assemble(arrays, {"round": np.arange(rounds)}, {})

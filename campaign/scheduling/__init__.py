@@ -1,0 +1,1 @@
+"""Farms chunks out to Dask, round by round, and keeps the store."""

@@ -1,0 +1,152 @@
+"""Keeps a cluster's workers fed, through lost workers, frozen ones and a lost scheduler."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+from campaign.errors import CampaignError, InputError
+from campaign.scheduling.clusters import Cluster
+from campaign.scheduling.link import Arrival, Link, Lost
+from campaign.scheduling.packing import Packer, Task
+from workers.solvers import pool
+from workers.solvers.code import Code
+from workers.tasks import perform
+
+INLINE_SECONDS = 0.25
+"""Built-in work that a local campaign does itself before it starts Dask, which costs about as much."""
+_OVERDUE_SECONDS = 10.0
+_WAITING_NOTICE = (3.0, 300.0)
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        cluster: Cluster,
+        code: Code,
+        packer: Packer,
+        log: Callable[[str], None],
+        built_in: bool,
+    ) -> None:
+        self._cluster, self._code, self._packer, self._log = cluster, code, packer, log
+        self._inline = INLINE_SECONDS if cluster.is_local and built_in else 0.0
+        self._connection = contextlib.ExitStack()
+        self._link: Link | None = None
+        self._lost_at: float | None = None
+        self._notice: float | None = None
+        self._reported: set[str] = set()
+        self._longest = 0.0
+
+    @property
+    def slots(self) -> int:
+        return self._link.slots if self._link else int(self._inline > 0)
+
+    @property
+    def has_room(self) -> bool:
+        """Two tasks a slot: one running, and one ready for when that ends."""
+        flights = self._link.flights.values() if self._link else ()
+        return sum(not flight.repeated for flight in flights) < 2 * self.slots
+
+    def connect(self) -> None:
+        """The first time, a cluster that cannot be reached is bad input."""
+        if self._inline <= 0 and not self._link:
+            try:
+                self._open()
+            except (OSError, ValueError, TypeError, RuntimeError, Lost) as error:
+                raise InputError(
+                    f"cannot reach the Dask scheduler: {error}. Check its address."
+                ) from None
+
+    def _open(self) -> None:
+        try:
+            self._link = Link(self._connection.enter_context(self._cluster.connect()), self._code)
+        except BaseException:
+            self._disconnect()
+            raise
+
+    def _disconnect(self, ending: bool = False) -> list[Task]:
+        link, self._link = self._link, None
+        tasks = link.close(ending and not self._cluster.is_local) if link else []
+        with contextlib.suppress(Exception):
+            self._connection.close()
+        return tasks
+
+    def close(self) -> None:
+        pool.end(self._code.token)
+        self._disconnect(ending=True)
+
+    def step(self, wait: float) -> Iterator[Arrival]:
+        """Send what there is room for, and give what comes back within `wait` seconds."""
+        if self._inline > 0:
+            yield from self._work_inline()
+        elif self._link is None:
+            self._reconnect()
+        else:
+            try:
+                yield from self._exchange(self._link, wait)
+            except Lost:
+                self._log("Lost the Dask scheduler. Trying to get it back.")
+                self._lost_at = self._lost_at or time.monotonic()
+                yield from map(Arrival, self._disconnect())
+
+    def _work_inline(self) -> Iterator[Arrival]:
+        if self._packer.backlog() > 2 * self._inline:
+            self._inline = 0
+        elif self._packer:
+            task, began = self._packer.pack(INLINE_SECONDS / 4), time.monotonic()
+            outcomes = perform([chunk for _, chunk in task.parts], self._code, task.limit)
+            worked = sum(getattr(outcome, "seconds", 0) for outcome in outcomes)
+            # Compiling would take as long on a worker, so only a bounded share of it counts.
+            self._inline -= min(time.monotonic() - began, worked + 1e-3 * len(outcomes) + 0.02)
+            yield Arrival(task, outcomes)
+
+    def _reconnect(self) -> None:
+        if self._lost_at is None:
+            return self.connect()
+        if time.monotonic() - self._lost_at > self._cluster.patience:
+            raise CampaignError(f"the Dask scheduler has been gone for {self._cluster.patience:g} s.")
+        try:
+            self._open()
+            self._log("Connected to the Dask scheduler again.")
+        except (OSError, RuntimeError, Lost):
+            time.sleep(1)
+
+    def _exchange(self, link: Link, wait: float) -> Iterator[Arrival]:
+        if self._packer and self.has_room:
+            seconds = self._packer.length(link.slots)
+            while self._packer and self.has_room:
+                link.send(self._packer.pack(seconds))
+        for arrival in link.receive(wait):
+            if arrival.outcomes:
+                self._lost_at = None
+                worked = sum(getattr(outcome, "seconds", 0) for outcome in arrival.outcomes)
+                self._longest = max(self._longest, worked)
+            yield arrival
+        # A frozen worker looks busy for minutes. Doing its chunks twice changes nothing.
+        now = time.monotonic()
+        for flight in link.flights.values() if self._longest else ():
+            late = _OVERDUE_SECONDS + 4 * max(self._longest, flight.task.expected)
+            if (
+                not flight.repeated
+                and now - flight.sent > late
+                and sum(f.repeated for f in link.flights.values()) < 8 * link.slots
+            ):
+                flight.repeated = True
+                yield Arrival(flight.task)
+        self._report(link, now)
+
+    def _report(self, link: Link, now: float) -> None:
+        for worker in link.incompatible.keys() - self._reported:
+            self._log(
+                f"Not using worker {worker}: it {link.incompatible[worker]}. "
+                "Install the same version there."
+            )
+            self._reported.add(worker)
+        if link.slots:
+            self._notice = None
+        elif self._notice is None:
+            self._notice = now + _WAITING_NOTICE[0]
+        elif now > self._notice:
+            self._log("Waiting for workers: the scheduler has none that can be used yet.")
+            self._notice = now + _WAITING_NOTICE[1]

@@ -1,0 +1,176 @@
+"""The coordinator's hold on a store: takes it over, commits to it, and refreshes its arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from campaign.definition.campaign import Campaign
+from campaign.errors import CampaignError, InputError
+from campaign.results import dataset, store
+from campaign.scheduling import contents
+from campaign.scheduling.progress import Progress
+from storage import ownership, view
+from storage.errors import Fenced
+from storage.journal import Journal, file_name
+
+LOG_ENTRIES = 500
+"""Older lines of the log are dropped, a commit's worth at a time."""
+_VIEW_SECONDS = 10.0
+
+
+class Ledger:
+    """With no store, states are only kept in memory."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.entry = contents.entry(campaign)
+        self._states: dict[str, Mapping[str, Any]] = {}
+
+    def begin(self, log: Callable[[str], None]) -> None:
+        """The first write, after which errors are no longer bad input."""
+
+    def state(self, key: str) -> Mapping[str, Any] | None:
+        return self._states.get(key)
+
+    def record(self, key: str, state: Mapping[str, Any]) -> None:
+        self._states[key] = state
+
+    def log(self, line: str) -> None:
+        """Keeps a line for `campaign logs`."""
+
+    def commit(self, progress: Progress) -> None:
+        """Makes all that was recorded durable."""
+
+    def is_cancelled(self) -> bool:
+        return False
+
+    def end(self, ending: str) -> None:
+        """The last commit."""
+
+    def results(self) -> dataset.Results:
+        return dataset.Results(self.entry, self.state)
+
+
+class StoreLedger(Ledger):
+    def __init__(self, campaign: Campaign, journal: Journal) -> None:
+        """Checks that the store can take the campaign, and writes nothing."""
+        super().__init__(campaign)
+        self._journal, self._files = journal, campaign.code.files
+        self._place = journal.backend.location
+        self._owner: dict[str, Any] = {}
+        self._lines: list[tuple[float, str]] = []
+        self._logged = journal.names("log/")
+        self._view, self._next_view, self._view_is_stale = view.View(journal.backend), 0.0, True
+        self._dropped: list[str] = []
+        old = journal.get("campaign")
+        if old and any(journal.get(name)["summary"].get("levels") for name in journal.names("run/")):
+            self.entry = contents.merged(old, self.entry, self._place)
+        else:  # it holds no sample, so there is nothing that a change could spoil
+            self._dropped = journal.names("run/")
+
+    def begin(self, log: Callable[[str], None]) -> None:
+        journal, self._owner = self._journal, ownership.claim()
+        entries = {"campaign": self.entry, "owner": self._owner}
+        try:
+            if journal.last:
+                # Both records hold the campaign, so that either can be lost.
+                journal.commit(entries | dict.fromkeys(self._dropped), snapshot=bool(journal.damaged))
+                journal.commit(entries, snapshot=bool(journal.damaged))
+                journal.backend.tidy()
+                for content in self._files.values():
+                    journal.keep_file(content)
+                if self.entry["grid"]:
+                    self._write_view()
+            else:
+                arrays = self._render()
+                files = {f"journal/files/{file_name(x)}": x for x in self._files.values()}
+                journal.establish(entries, files | arrays)
+                self._view = view.View(journal.backend, arrays)
+        except Fenced:
+            self._release()
+            raise InputError(
+                f"{self._place} has just been taken by another coordinator. See campaign status."
+            ) from None
+        except OSError as error:
+            self._release()
+            raise InputError(
+                f"{self._place} cannot be written: {_reason(error)}. Choose another store."
+            ) from None
+        self._next_view = time.monotonic() + _VIEW_SECONDS
+        self.log(f"Started on {self._owner['host']} as process {self._owner['pid']}.")
+        for key in journal.damaged:
+            log(f"Warning: {self._place}/{key} is damaged or missing. What it held will be recomputed.")
+
+    def _release(self) -> None:
+        ownership.held.discard(self._owner.get("token", ""))
+
+    def state(self, key: str) -> Mapping[str, Any] | None:
+        return self._states.get(key) or self._journal.get(f"run/{key}")
+
+    def log(self, line: str) -> None:
+        self._lines.append((time.time(), line))
+
+    def _commit(self, more: Mapping[str, Any]) -> None:
+        entries: dict[str, Any] = {f"run/{key}": state for key, state in self._states.items()}
+        if self._lines:
+            self._logged.append(f"log/{self._journal.last + 1:012}")
+            entries |= {self._logged[-1]: self._lines, **dict.fromkeys(self._logged[:-LOG_ENTRIES])}
+            del self._logged[:-LOG_ENTRIES]
+        with self._failures():
+            self._journal.commit(entries | dict(more))
+        self._view_is_stale |= bool(self._states)
+        self._states, self._lines = {}, []
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except Fenced:
+            raise CampaignError(
+                f"{self._place} was taken over by another coordinator, or removed."
+            ) from None
+        except OSError as error:
+            raise CampaignError(
+                f"{self._place} cannot be written: {_reason(error)}. "
+                "It is intact as of its last commit."
+            ) from None
+
+    def commit(self, progress: Progress) -> None:
+        if self._states or self._lines or time.time() - self._owner["beat"] > ownership.HEARTBEAT:
+            self._owner["beat"] = time.time()
+            self._commit({"owner": self._owner, "progress": asdict(progress)})
+        if self._view_is_stale and (began := time.monotonic()) > self._next_view:
+            with self._failures():
+                self._write_view()
+            self._next_view = time.monotonic() + max(_VIEW_SECONDS, 30 * (time.monotonic() - began))
+
+    def is_cancelled(self) -> bool:
+        with self._failures():
+            return self._journal.backend.exists(store.cancel_key(self._owner))
+
+    def _render(self) -> dict[str, bytes]:
+        results = self.results()
+        return view.render(results.dataset(), {"history": results.history()})
+
+    def _write_view(self) -> None:
+        self._view.write(self._render())
+        self._view_is_stale = False
+
+    def end(self, ending: str) -> None:
+        """The arrays are written while the store is still held, so that two writers never mix them."""
+        try:
+            self.log(f"Ended: {ending}.")
+            self._commit({"progress": None})
+            with self._failures():
+                self._write_view()
+                self._journal.backend.delete(store.cancel_key(self._owner))
+            self._commit({"owner": None})
+        finally:
+            self._release()
+
+
+def _reason(error: OSError) -> str:
+    return error.strerror or str(error)
