@@ -12,16 +12,29 @@ from workers.models.base import Model
 from workers.models.equations import Equations
 from workers.models.gbm import Gbm
 from workers.models.heston import Heston
+from workers.models.libor import Libor
 from workers.models.merton import Merton
 from workers.models.variance_gamma import VarianceGamma
 from workers.payoffs.base import Payoff
+from workers.payoffs.early_exercise import American, Bermudan
 from workers.payoffs.formula import Formulas
 from workers.payoffs.options import Asian, Barrier, Digital, European, Lookback
+from workers.payoffs.swaptions import Swaptions
 from workers.samplers.table import SamplerTable
 from workers.tables import BadKey, Count, Table, plain_word, suggestion
 
-MODELS: tuple[type[Model], ...] = (Gbm, Heston, Merton, VarianceGamma, Equations)
-PAYOFFS: tuple[type[Payoff], ...] = (European, Digital, Asian, Lookback, Barrier, Formulas)
+MODELS: tuple[type[Model], ...] = (Gbm, Heston, Merton, VarianceGamma, Libor, Equations)
+PAYOFFS: tuple[type[Payoff], ...] = (
+    European,
+    Digital,
+    Asian,
+    Lookback,
+    Barrier,
+    Bermudan,
+    American,
+    Swaptions,
+    Formulas,
+)
 
 
 def _by_kind(classes: tuple[type[Table], ...]) -> BeforeValidator:

@@ -55,9 +55,8 @@ class Model(Table):
         return None
 
     def paths(self, job: Job, differentiated: frozenset[str], prepared: Mapping[str, Any]) -> Paths:
-        from workers.paths.generated import GeneratedPaths
-
-        return GeneratedPaths(job, differentiated, prepared)
+        assert job.payoff
+        return job.payoff.paths(job, differentiated, prepared)
 
 
 def per_asset(value: Any, assets: int) -> tuple[Any, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,7 @@ _lock = threading.Lock()
 class GeneratedPaths:
     notes: tuple[str, ...] = ()
     is_fitted = False
+    blueprint_type: ClassVar[type[Blueprint]] = Blueprint
 
     def __init__(self, job: Job, differentiated: frozenset[str], prepared: Mapping[str, Any]) -> None:
         model, payoff, method = job.model, job.payoff, job.method
@@ -48,15 +49,14 @@ class GeneratedPaths:
             if shape not in _blueprints:
                 if len(_blueprints) > 200:
                     del _blueprints[next(iter(_blueprints))]
-                _blueprints[shape] = Blueprint.of(
+                _blueprints[shape] = self.blueprint_type.of(
                     symbolic(model, "model"), symbolic(payoff, "payoff", facts), method, facts
                 )
             self.blueprint = plan = _blueprints[shape]
             self.outputs, self.controls = tuple(plan.claim.outputs), tuple(plan.controls.outputs)
         self.scheme, self.estimator = plan.dynamics.scheme, plan.estimator
         self.greek_estimators, self.is_exact = plan.greek_estimators, plan.is_exact
-        steps = method.steps or model.default_steps(payoff.maturity, method.scheme)
-        self.grid = Grid.build(payoff.maturity, payoff.dates, steps)
+        self.grid = Grid.build(payoff.maturity, payoff.dates, method.steps or self._default_steps())
         self.values = numbers | more | model.derived()
         self.values |= {"grid maturity": payoff.maturity, "fixings": sum(self.grid.fixings)}
         if job.greeks and job.greeks.smoothing_width:
@@ -64,6 +64,10 @@ class GeneratedPaths:
         self._jumps = self._mean_jumps(payoff.maturity)
         self._nodes = self.grid.steps + (most_events(1.05 * self._jumps) if plan.jump_adapted else 0)
         self.values |= {"fixed steps": self.grid.steps, "most jumps": self._nodes - self.grid.steps}
+
+    def _default_steps(self) -> int:
+        assert self.job.model and self.job.payoff
+        return self.job.model.default_steps(self.job.payoff.maturity, self.job.method.scheme)
 
     def _mean_jumps(self, maturity: float) -> float:
         rate = self.blueprint.dynamics.jump_rate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -13,6 +13,10 @@ from workers.paths.market import Market
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import Expr, Real
 from workers.tables import BadKey, Count, Number, Positive, Rate, Table, either
+
+if TYPE_CHECKING:
+    from workers.job import Job
+    from workers.paths.protocol import Paths
 
 MAX_DATES = 100_000
 Dates = either(
@@ -33,6 +37,12 @@ class Payoff(Table):
     def outputs(self, market: Market) -> Mapping[str, Expr]:
         """The discounted outputs. Called on the view as symbols."""
         raise NotImplementedError
+
+    def paths(self, job: Job, differentiated: frozenset[str], prepared: Mapping[str, Any]) -> Paths:
+        """Under a model whose kernels are generated from its dynamics."""
+        from workers.paths.generated import GeneratedPaths
+
+        return GeneratedPaths(job, differentiated, prepared)
 
     def check_dates(self, key: str) -> None:
         dates = self.dates

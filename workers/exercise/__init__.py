@@ -1,0 +1,1 @@
+"""Early exercise by least squares: a policy fitted on training paths, then followed on fresh ones."""

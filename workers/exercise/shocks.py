@@ -1,0 +1,77 @@
+"""The unforeseeable part of a step, from which hedges are built.
+
+Its mean must be exactly zero under the scheme, not only under the model: then a hedge is a martingale
+on every level however badly it is fitted, and both bounds stay true.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import singledispatch
+
+from workers.models.base import Model
+from workers.models.heston import Heston
+from workers.models.merton import Merton
+from workers.models.variance_gamma import VarianceGamma
+from workers.paths.dynamics import Dynamics, Noise, Tick
+from workers.symbolic import expression as ex
+from workers.symbolic.expression import ZERO, Expr, Matrix, Vector, exp, sqrt
+from workers.symbolic.matrices import times
+
+
+@dataclass(frozen=True)
+class Shock:
+    """Moves of the coordinates, each of mean zero given the path so far."""
+
+    whole: Vector
+    smooth: Vector
+    """The part without jumps."""
+    root: Matrix
+    """root @ root.T is the covariance of the smooth part. It is known before the step."""
+
+
+def _brownian(model: Model, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+    loading = dynamics.loading(state, tick.time, tick, noise)
+    move = times(loading, noise.dw)
+    return Shock(move, move, tuple(tuple(b * sqrt(tick.h) for b in row) for row in loading))
+
+
+shock = singledispatch(_brownian)
+"""Takes the model's view as symbols. The Brownian part serves any model that has nothing better."""
+
+
+@shock.register
+def _merton(model: Merton, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+    diffusion = _brownian(model, dynamics, state, tick, noise)
+    jumps = noise.more[0] - tick.h * model.jump_rate * model.jump_mean
+    return replace(
+        diffusion, whole=(diffusion.whole[0] + (jumps if dynamics.exact else jumps * state[0]),)
+    )
+
+
+@shock.register
+def _gamma(model: VarianceGamma, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+    move = (noise.more[0] - tick.h) * model.skew + noise.dw[0] * model.volatility
+    return Shock((move,), (ZERO,), ((ZERO,),))
+
+
+@shock.register
+def _heston(model: Heston, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+    """The exact scheme's step is linear in the next variance, whose first two moments are known."""
+    if dynamics.scheme != "exact":
+        return _brownian(model, dynamics, state, tick, noise)
+    kappa, theta, v = ex.maximum(model.mean_reversion, 1e-6), model.long_variance, state[1]
+    decay = exp(-kappa * tick.h)
+    lost = ex.tanh(kappa * tick.h / 2) * (1 + decay)  # 1 - decay
+    mean = v * decay + theta * lost
+    spread = model.vol_of_variance * sqrt(lost / kappa * (v * decay + theta * lost / 2))
+
+    def quiet(variance: Expr) -> Noise:
+        return Noise((ZERO,), (v, variance, ZERO))
+
+    ends = dynamics.step(state, tick, noise), dynamics.step(state, tick, quiet(mean))
+    move = tuple(end - expected for end, expected in zip(*ends, strict=True))
+    after = ex.symbol("V")
+    slope = dynamics.step(state, tick, quiet(after))[0].diff(after)
+    own = dynamics.loading(state, tick.time, tick, quiet(mean))[0][0] * sqrt(tick.h)
+    return Shock(move, move, ((own, slope * spread), (ZERO, spread)))

@@ -1,0 +1,163 @@
+"""The value of holding on, as a function of the state, with one set of coefficients for each slot.
+
+A slot is a step of the training grid. Within it the moneyness is cut into bins, each with a small
+regression of its own (Bouchard and Warin, 2012): a quadratic in the moneyness, and terms in whatever
+else matters, such as the variance or the lead of the best asset over the others.
+
+A slot's record in the table `policy` is
+
+    floor, edges between bins | reach, centre and scale of each trait | each bin's centre, scale, weights
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+from workers.exercise.shocks import Shock
+from workers.paths.dynamics import Dynamics
+from workers.symbolic import expression as ex
+from workers.symbolic.derivatives import pull, push
+from workers.symbolic.expression import ONE, ZERO, Expr, Vector, dot, lookup, select
+
+SLOT = ex.symbol("slot", "int")
+_CURVED_UP_TO = 5
+"""Coordinates. Beyond that the Hessian costs more than it saves."""
+_MOST_TRAITS = 24
+
+
+def _logarithm(asset: Expr) -> Expr:
+    return ex.log(asset if asset.op == "exp" else ex.maximum(asset, 1e-30))
+
+
+def _larger(a: Expr, b: Expr) -> Expr:
+    return select(a < b, b, a)
+
+
+def _smaller(a: Expr, b: Expr) -> Expr:
+    return select(a < b, a, b)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Its expressions are in the coordinates and SLOT, and in money of the slot's own time."""
+
+    dynamics: Dynamics
+    moneyness: Expr
+    ranking: int
+    """1 for an option on the largest of several assets, -1 for the smallest, else 0."""
+
+    @cached_property
+    def traits(self) -> Vector:
+        """What the value may depend on beside the moneyness."""
+        assets, coordinates = self.dynamics.assets, self.dynamics.coordinates
+        if len(assets) == 1:
+            return coordinates[1 : 1 + _MOST_TRAITS]
+        logs = [_logarithm(asset) for asset in assets]
+        mean = ex.total(logs) / len(logs)
+        return tuple(x - mean for x in logs[1 : 1 + _MOST_TRAITS])
+
+    @property
+    def bins(self) -> int:
+        return 12 if self.traits else 16
+
+    @property
+    def header(self) -> int:
+        return self.bins + 1 + 2 * len(self.traits)
+
+    @cached_property
+    def width(self) -> int:
+        """Of a bin's record."""
+        return 2 + len(self._terms(ex.symbol("place"), lambda _: ONE))
+
+    @property
+    def size(self) -> int:
+        return self.header + self.bins * self.width
+
+    def _read(self, place: Expr | int) -> Expr:
+        return lookup("policy", SLOT * self.size + place)
+
+    @cached_property
+    def bin(self) -> Expr:
+        found = ex.constant(0, "int")
+        for i in range(1, self.bins):
+            found = select(self.moneyness > self._read(i), ex.constant(i, "int"), found)
+        return found
+
+    def _in_bin(self, i: int) -> Expr:
+        return self._read(self.bin * self.width + (self.header + i))
+
+    @cached_property
+    def terms(self) -> Vector:
+        place = (_larger(self.moneyness, self._read(0)) - self._in_bin(0)) * self._in_bin(1)
+        return self._terms(place, lambda i: self._read(self.bins + i))
+
+    def _terms(self, place: Expr, read: Callable[[int], Expr]) -> Vector:
+        # Only the linear term goes on beyond the training paths.
+        s = _smaller(_larger(place, -ONE), ONE)
+        if self.ranking:
+            return ONE, place, s * s, *self._rivals(s, read(0))
+        scores = [(x - read(1 + 2 * i)) * read(2 + 2 * i) for i, x in enumerate(self.traits)]
+        ys = [z / ex.sqrt(1 + z * z) for z in scores]
+        terms = [ONE, place, s * s, *ys]
+        if len(ys) <= 9:
+            terms += [y * x for y in ys for x in (s, y)]
+        if len(ys) <= 4:
+            terms += [a * b for a, b in combinations(ys, 2)]
+        if len(ys) == 1:
+            terms += [ys[0] * x for x in (s * s, s * ys[0], ys[0] * ys[0])]
+        return tuple(terms)
+
+    def _rivals(self, s: Expr, reach: Expr) -> list[Expr]:
+        """Terms in how near each asset is to the leader: 1 if level, 0 if it cannot catch up."""
+        logs = [self.ranking * _logarithm(asset) for asset in self.dynamics.assets]
+        best = logs[0]
+        for x in logs[1:]:
+            best = _larger(best, x)
+        near = [ex.exp((x - best) * reach) for x in logs]
+        ranked = [ZERO] * min(len(near), 3)
+        for x in near:
+            for i, held in enumerate(ranked):
+                ranked[i], x = _larger(held, x), _smaller(held, x)  # noqa: PLW2901
+        a = ranked[1]
+        terms = [a, a * a, a * a * a, a * s, a * a * s, a * s * s]
+        if len(near) > 2:
+            b = ranked[2]
+            terms += [b, b * b, a * b, b * s]
+        if len(near) > 3:
+            terms.append(ex.total(near) - ex.total(ranked))
+        for x, own in list(zip(logs, near, strict=True))[1:_MOST_TRAITS]:
+            leads = select(x < best, 0.0, 1.0)
+            few = [leads * a, own * s, own * own] if len(near) <= 3 else []
+            terms += [leads, leads * s, own, *few] if len(near) <= 6 else [own]
+        return terms
+
+    @cached_property
+    def weights(self) -> Vector:
+        return tuple(self._in_bin(2 + i) for i in range(len(self.terms)))
+
+    @cached_property
+    def value(self) -> Expr:
+        return dot(self.weights, self.terms)
+
+    @cached_property
+    def gradient(self) -> Vector:
+        return pull([self.value], [ONE], self.dynamics.coordinates)
+
+    def gain(self, shock: Shock) -> Expr:
+        """Of a hedge over one step: the value's Taylor expansion, less its mean."""
+        coordinates, gain = self.dynamics.coordinates, dot(self.gradient, shock.whole)
+        for j, x in enumerate(coordinates if len(coordinates) <= _CURVED_UP_TO else ()):
+            for i, curvature in enumerate(push(self.gradient[: j + 1], {x: ONE})):
+                excess = shock.smooth[i] * shock.smooth[j] - dot(shock.root[i], shock.root[j])
+                gain = gain + curvature * (excess / 2 if i == j else excess)
+        return gain
+
+    def premium_noise(self, shock: Shock) -> Expr:
+        """The standard deviation over one step of the value less the moneyness."""
+        own = pull([self.moneyness], [ONE], self.dynamics.coordinates)
+        slopes = [a - b for a, b in zip(self.gradient, own, strict=True)]
+        moves = [dot(slopes, column) for column in zip(*shock.root, strict=True)]
+        return ex.sqrt(dot(moves, moves))
