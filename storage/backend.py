@@ -40,6 +40,15 @@ def backend_for(location: str | os.PathLike[str]) -> Backend:
     from storage.errors import StoreRefused
     from storage.local import Folder
 
-    if "://" in str(location):
-        raise StoreRefused(f"{location}: a store is a folder.")
+    text = os.fspath(location)
+    if text.startswith("s3://"):
+        try:
+            from storage.s3 import Bucket
+        except ImportError:
+            raise StoreRefused(
+                f"{text}: a store on S3 needs obstore. Install it: pip install 'mlmc-campaign[s3]'"
+            ) from None
+        return Bucket(text)
+    if "://" in text or text.startswith("s3:/"):  # the latter is what a Path makes of s3://
+        raise StoreRefused(f"{text}: a store is a folder, or text such as s3://bucket/name.zarr.")
     return Folder(location)

@@ -24,6 +24,8 @@ LEASE = 30.0
 Owner = Mapping[str, Any]
 held: set[str] = set()
 """The claims of this process that are still in use."""
+jobs: dict[str, str] = {}
+"""The batch system of each name under which this process submits jobs, for whoever clears up."""
 
 
 def _machine() -> str:
@@ -47,18 +49,23 @@ def _birth(pid: int) -> str | None:
         return None
 
 
-def claim() -> dict[str, Any]:
-    token = uuid.uuid4().hex
-    held.add(token)
+def describe(pid: int) -> dict[str, Any]:
+    """A process of this machine, as an owner."""
     return {
-        "token": token,
+        "token": uuid.uuid4().hex,
         "host": socket.gethostname(),
         "machine": _machine(),
         "user": os.getuid(),
-        "pid": os.getpid(),
-        "birth": _birth(os.getpid()),
+        "pid": pid,
+        "birth": _birth(pid) or "",
         "beat": time.time(),
     }
+
+
+def claim() -> dict[str, Any]:
+    owner = describe(os.getpid()) | {"jobs": dict(jobs)}
+    held.add(owner["token"])
+    return owner
 
 
 def is_local(owner: Owner) -> bool:

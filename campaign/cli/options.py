@@ -18,6 +18,17 @@ NewStore = Annotated[
 ]
 Workers = Annotated[int | None, Option(metavar="N", help="Local workers. By default one a core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
+ClusterFile = Annotated[
+    Path | None,
+    Option("--cluster", metavar="FILE", help="A cluster file, for batch jobs.", readable=False),
+]
+Authority = Annotated[
+    str | None, Option("--tls-ca-file", metavar="FILE", help="Who signed the scheduler's certificate.")
+]
+Certificate = Annotated[
+    str | None, Option("--tls-cert", metavar="FILE", help="Our certificate, for a tls:// scheduler.")
+]
+Key = Annotated[str | None, Option("--tls-key", metavar="FILE", help="That certificate's key.")]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated."),

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from campaign.cli.options import (
+    Authority,
+    Certificate,
+    ClusterFile,
     File,
     Json,
+    Key,
     NewStore,
     Scheduler,
     Settings,
@@ -21,7 +27,8 @@ from campaign.cli.options import (
     default_store,
     read_settings,
 )
-from campaign.errors import CampaignError
+from campaign.errors import CampaignError, InputError
+from campaign.scheduling.tls import Certificates
 
 if TYPE_CHECKING:
     from campaign.cli.display import Display
@@ -29,7 +36,7 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def watching() -> Iterator[Display]:
+def watching(advice: str = "Run the same command to carry on.") -> Iterator[Display]:
     """Shows progress, and turns an interruption into its exit status."""
     import signal
 
@@ -40,7 +47,7 @@ def watching() -> Iterator[Display]:
         with contextlib.closing(Display()) as display:
             yield display
     except KeyboardInterrupt as interruption:
-        print(str(interruption) or "Interrupted. Run the same command to carry on.", file=sys.stderr)
+        print(str(interruption) or f"Interrupted. {advice}", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -57,6 +64,10 @@ def run(
     store: NewStore = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    cluster: ClusterFile = None,
+    authority: Authority = None,
+    certificate: Certificate = None,
+    key: Key = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
@@ -66,8 +77,9 @@ def run(
         from campaign import operations
         from campaign.scheduling import clusters
 
-        cluster = clusters.choose(workers, scheduler=scheduler)
-        results = operations.run(file, store, cluster, display, read_settings(settings))
+        tls = Certificates(authority, certificate, key)
+        chosen = clusters.choose(workers, None, scheduler, cluster, tls, store)
+        results = operations.run(file, store, chosen, display, read_settings(settings))
     _finish(results, store, as_json)
 
 
@@ -76,6 +88,10 @@ def resume(
     rmse: Annotated[float | None, typer.Option(metavar="X", help="A new target.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    cluster: ClusterFile = None,
+    authority: Authority = None,
+    certificate: Certificate = None,
+    key: Key = None,
     as_json: Json = False,
 ) -> None:
     """Carry on from a store alone."""
@@ -83,7 +99,9 @@ def resume(
         from campaign import operations
         from campaign.scheduling import clusters
 
-        results = operations.resume(store, rmse, clusters.choose(workers, scheduler=scheduler), display)
+        tls = Certificates(authority, certificate, key)
+        chosen = clusters.choose(workers, None, scheduler, cluster, tls, store)
+        results = operations.resume(store, rmse, chosen, display)
     _finish(results, store, as_json)
 
 
@@ -93,17 +111,45 @@ def check(
     samples: Annotated[int, typer.Option(metavar="N", help="Samples on each level.")] = 20_000,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    cluster: ClusterFile = None,
+    authority: Authority = None,
+    certificate: Certificate = None,
+    key: Key = None,
     settings: Settings = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the levels, as .png, .pdf or .svg.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Test how the levels converge."""
+    if plot is not None:
+        _check_plot(plot)
     with watching() as display:
         from campaign import operations
         from campaign.scheduling import clusters
 
-        cluster = clusters.choose(workers, scheduler=scheduler)
-        results = operations.check(file, levels, samples, cluster, display, read_settings(settings))
-    _finish(results, None, as_json, levels=True)
+        tls = Certificates(authority, certificate, key)
+        chosen = clusters.choose(workers, None, scheduler, cluster, tls, file.stem)
+        results = operations.check(file, levels, samples, chosen, display, read_settings(settings))
+    try:
+        _finish(results, None, as_json, levels=True)
+    except typer.Exit:  # the table comes first, so that a plot that fails does not lose it
+        if plot is not None:
+            from campaign.reporting.plots import save_levels
+
+            save_levels(results.dataset(), plot)
+        raise
+
+
+def _check_plot(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if not path.parent.is_dir():
+        raise InputError(f"--plot {path}: the folder {path.parent} does not exist. Make it first.")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InputError(f"--plot {path} cannot be written. Choose another file.")
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"--plot {path}: end the name with its format, such as .png, .pdf or .svg.")
 
 
 def replay(

@@ -1,17 +1,21 @@
-"""Where the work goes: a cluster in this process, a scheduler's address, or the user's client."""
+"""Where the work goes: a cluster in this process, a scheduler, the user's client, or batch jobs."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import os
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from campaign.errors import InputError
+from campaign.scheduling import outputs
+from campaign.scheduling.tls import Certificates
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 _CONNECT_SECONDS = 10
 
@@ -30,6 +34,35 @@ class Cluster(Protocol):
 
     def scale(self, seconds: float) -> None:
         """Told now and then how many seconds of work, for one thread, are expected to remain."""
+
+
+@runtime_checkable
+class Managed(Protocol):
+    """A cluster that starts its own workers."""
+
+    def news(self) -> Iterator[str]:
+        """What has happened since it was last asked. Raises CampaignError if it can start none."""
+
+
+def unreachable(error: BaseException) -> str:
+    cause = f" ({error.__cause__})" if error.__cause__ else ""
+    tls = ", and the certificates" if re.search("tls|ssl", f"{error}{cause}", re.I) else ""
+    return f"cannot reach the Dask scheduler: {error}{cause}. Check its address{tls}."
+
+
+@contextlib.contextmanager
+def _client_of(address: str, security: Security | None) -> Iterator[Client]:
+    """Dask's own account of a loss is a traceback, and ours is a line in the log."""
+    from distributed import Client
+
+    with contextlib.ExitStack() as stack:
+        for name in ("client", "batched", "comm", "core"):
+            logger = logging.getLogger(f"distributed.{name}")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+        stack.callback(client.close, timeout=5)
+        yield client
 
 
 @dataclass(frozen=True)
@@ -83,18 +116,13 @@ class Local:
 @dataclass(frozen=True)
 class Remote:
     address: str
+    certificates: Certificates = field(default_factory=Certificates)
+    patience: float = 120.0
     is_local = False
-    patience = 300.0
 
-    @contextlib.contextmanager
-    def connect(self) -> Iterator[Client]:
-        from distributed import Client
-
-        client = Client(self.address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        try:
-            yield client
-        finally:
-            client.close(timeout=5)
+    def connect(self) -> contextlib.AbstractContextManager[Client]:
+        secure = self.address.startswith("tls://")
+        return _client_of(self.address, self.certificates.security() if secure else None)
 
     def scale(self, seconds: float) -> None:
         """Its size is not ours to change."""
@@ -109,29 +137,43 @@ class Borrowed:
     is_local = False
     patience = 60.0
 
-    @contextlib.contextmanager
-    def connect(self) -> Iterator[Client]:
-        from distributed import Client
-
+    def connect(self) -> contextlib.AbstractContextManager[Client]:
         if self.client.status == "running":
-            yield self.client
-            return
-        security = self.client.security
-        client = Client(self.address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
-        try:
-            yield client
-        finally:
-            client.close(timeout=5)
+            return contextlib.nullcontext(self.client)
+        return _client_of(self.address, self.client.security)
 
     def scale(self, seconds: float) -> None:
         """Its size is not ours to change."""
 
 
+def _remote(address: str, certificates: Certificates) -> Remote:
+    if not isinstance(address, str) or not re.fullmatch(r"(\w+://)?[^\s/]+:\d{1,5}/?", address):
+        raise InputError(f"{address!r} is no scheduler's address. Write it as tls://host:8786.")
+    if any(certificates) and "://" not in address:
+        address = f"tls://{address}"
+    if any(certificates) and not address.startswith("tls://"):
+        raise InputError(f"{address} would not use the certificates. Start the address with tls://.")
+    return Remote(address.rstrip("/"), certificates)
+
+
 def choose(
-    workers: int | None = None, client: Client | None = None, scheduler: str | None = None
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: str | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    certificates: Certificates | None = None,
+    store: str | os.PathLike[str] | None = None,
 ) -> Cluster:
-    if sum(choice is not None for choice in (workers, client, scheduler)) > 1:
+    """`cluster` is a cluster file, whose jobs print beside `store`."""
+    certificates = certificates or Certificates()
+    if sum(choice is not None for choice in (workers, client, scheduler, cluster)) > 1:
         raise InputError("give only one of workers, a client, a scheduler and a cluster file.")
+    if any(certificates) and scheduler is None:
+        raise InputError("the --tls flags are for a scheduler. Give --scheduler too, or remove them.")
+    if cluster is not None:
+        from campaign.scheduling import batch, cluster_file
+
+        return batch.Batch(cluster_file.read(cluster), outputs.folder_for(store))
     if client is not None:
         if getattr(client, "status", None) != "running" or client.asynchronous:
             raise InputError(
@@ -139,7 +181,7 @@ def choose(
             )
         return Borrowed(client, client.scheduler_info()["address"])
     if scheduler is not None:
-        return Remote(scheduler)
+        return _remote(scheduler, certificates)
     if workers is not None and (
         isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 1
     ):

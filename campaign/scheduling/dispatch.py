@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from campaign.errors import CampaignError, InputError
-from campaign.scheduling.clusters import Cluster
+from campaign.scheduling import entry
+from campaign.scheduling.clusters import Cluster, Managed, unreachable
 from campaign.scheduling.link import Arrival, Link, Lost
 from campaign.scheduling.packing import Packer, Task
-from workers.solvers import pool
+from campaign.scheduling.run import Run
 from workers.solvers.code import Code
 from workers.tasks import perform
 
@@ -18,6 +20,8 @@ INLINE_SECONDS = 0.25
 """Built-in work that a local campaign does itself before it starts Dask, which costs about as much."""
 _OVERDUE_SECONDS = 10.0
 _WAITING_NOTICE = (3.0, 300.0)
+_BLAME_SECONDS = 2.0
+"""Tasks that are lost together count once against a run, since one node may have held them all."""
 
 
 class Dispatcher:
@@ -31,11 +35,13 @@ class Dispatcher:
     ) -> None:
         self._cluster, self._code, self._packer, self._log = cluster, code, packer, log
         self._inline = INLINE_SECONDS if cluster.is_local and built_in else 0.0
+        self._managed = cluster if isinstance(cluster, Managed) else None
         self._connection = contextlib.ExitStack()
         self._link: Link | None = None
         self._lost_at: float | None = None
         self._notice: float | None = None
-        self._reported: set[str] = set()
+        self._blamed: dict[Run, float] = {}
+        self._opened = 0.0
         self._longest = 0.0
 
     @property
@@ -54,9 +60,7 @@ class Dispatcher:
             try:
                 self._open()
             except (OSError, ValueError, TypeError, RuntimeError, Lost) as error:
-                raise InputError(
-                    f"cannot reach the Dask scheduler: {error}. Check its address."
-                ) from None
+                raise InputError(unreachable(error)) from None
 
     def _open(self) -> None:
         try:
@@ -64,6 +68,7 @@ class Dispatcher:
         except BaseException:
             self._disconnect()
             raise
+        self._opened = time.monotonic()
 
     def _disconnect(self, ending: bool = False) -> list[Task]:
         link, self._link = self._link, None
@@ -73,7 +78,7 @@ class Dispatcher:
         return tasks
 
     def close(self) -> None:
-        pool.end(self._code.token)
+        entry.end(self._code.token)
         self._disconnect(ending=True)
 
     def step(self, wait: float) -> Iterator[Arrival]:
@@ -87,7 +92,9 @@ class Dispatcher:
                 yield from self._exchange(self._link, wait)
             except Lost:
                 self._log("Lost the Dask scheduler. Trying to get it back.")
-                self._lost_at = self._lost_at or time.monotonic()
+                # One that comes back only to go again at once has not really come back.
+                if self._lost_at is None or time.monotonic() - self._opened > self._cluster.patience:
+                    self._lost_at = time.monotonic()
                 yield from map(Arrival, self._disconnect())
 
     def _work_inline(self) -> Iterator[Arrival]:
@@ -122,31 +129,49 @@ class Dispatcher:
                 self._lost_at = None
                 worked = sum(getattr(outcome, "seconds", 0) for outcome in arrival.outcomes)
                 self._longest = max(self._longest, worked)
-            yield arrival
-        # A frozen worker looks busy for minutes. Doing its chunks twice changes nothing.
-        now = time.monotonic()
-        for flight in link.flights.values() if self._longest else ():
+            yield self._with_fair_blame(arrival) if arrival.blame else arrival
+        yield from self._overdue(link)
+        self._report(link, time.monotonic())
+
+    def _with_fair_blame(self, arrival: Arrival) -> Arrival:
+        now, runs = time.monotonic(), [run for run, _ in arrival.task.parts]
+        self._blamed = {run: at for run, at in self._blamed.items() if now - at < _BLAME_SECONDS}
+        if all(run in self._blamed for run in runs):
+            return replace(arrival, blame="")
+        self._blamed |= dict.fromkeys(runs, now)
+        return arrival
+
+    def _overdue(self, link: Link) -> Iterator[Arrival]:
+        """A worker can be stuck and still answer. Doing its chunks again changes no bit."""
+        if self._packer or not self._longest or self._cluster.is_local:
+            return
+        now, repeats = time.monotonic(), 0
+        for key, flight in list(link.flights.items()):
+            if flight.repeated and not any(run.wants(chunk) for run, chunk in flight.task.parts):
+                link.drop(key)
+            else:
+                repeats += flight.repeated
+        idle = link.slots - sum(flight.worker is not None for flight in link.flights.values())
+        for flight in link.flights.values():
             late = _OVERDUE_SECONDS + 4 * max(self._longest, flight.task.expected)
             if (
-                not flight.repeated
+                idle > 0
+                and 2 * repeats < link.slots
+                and not flight.repeated
                 and now - flight.sent > late
-                and sum(f.repeated for f in link.flights.values()) < 8 * link.slots
             ):
-                flight.repeated = True
+                flight.repeated, repeats, idle = True, repeats + 1, idle - 1
                 yield Arrival(flight.task)
-        self._report(link, now)
 
     def _report(self, link: Link, now: float) -> None:
-        for worker in link.incompatible.keys() - self._reported:
-            self._log(
-                f"Not using worker {worker}: it {link.incompatible[worker]}. "
-                "Install the same version there."
-            )
-            self._reported.add(worker)
+        while link.roster.news:
+            self._log(link.roster.news.pop(0))
+        for line in self._managed.news() if self._managed else ():
+            self._log(line)
         if link.slots:
             self._notice = None
         elif self._notice is None:
             self._notice = now + _WAITING_NOTICE[0]
-        elif now > self._notice:
+        elif now > self._notice and not self._cluster.is_local:
             self._log("Waiting for workers: the scheduler has none that can be used yet.")
             self._notice = now + _WAITING_NOTICE[1]

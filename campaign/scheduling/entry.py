@@ -1,4 +1,10 @@
-"""The function that Dask workers run. It is installed there, so only data travels."""
+"""The functions that Dask workers run. They are installed there, so only data travels.
+
+Each pushes its answer to the coordinator, which so never waits to fetch from a frozen worker.
+`greet` must keep its arguments and its answer, since it is how two versions tell each other apart.
+"""
+
+# ruff: noqa: E402
 
 from __future__ import annotations
 
@@ -6,9 +12,14 @@ import functools
 import hashlib
 import json
 import pickle
+import threading
 from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
+
+from campaign import siblings
+
+siblings.check()  # a worker may have been started beside the user's own workers.py
 
 import workers
 from workers.samplers.protocol import Batch
@@ -16,6 +27,11 @@ from workers.solvers import pool
 from workers.solvers.code import Code
 from workers.tally import Node
 from workers.tasks import Chunk, Failure, Outcome, perform
+
+_CAMPAIGNS = 32
+_codes: dict[str, Code] = {}
+"""By token, the least recently used first. A coordinator that is killed never takes its own away."""
+_lock = threading.Lock()
 
 
 @functools.cache
@@ -32,7 +48,7 @@ def encode_request(chunks: list[Chunk], seconds: float) -> str:
     texts = list(dict.fromkeys(text for chunk in chunks for text in (chunk.job, chunk.prepared)))
     place = {text: i for i, text in enumerate(texts)}
     rows = [(place[c.job], place[c.prepared], c.level, c.start, c.stop) for c in chunks]
-    return json.dumps({"version": version(), "texts": texts, "chunks": rows, "seconds": seconds})
+    return json.dumps({"texts": texts, "chunks": rows, "seconds": seconds})
 
 
 def decode_outcomes(text: str) -> list[Outcome]:
@@ -45,25 +61,37 @@ def decode_outcomes(text: str) -> list[Outcome]:
     return [decode(*row) for row in json.loads(text)]
 
 
-@functools.lru_cache(2)
-def _unpacked(code: bytes) -> Code:
-    return Code(**pickle.loads(code))
-
-
-def work(topic: str, key: str, request: str, code: bytes) -> None:
-    """Pushes its answer to the coordinator, which so never waits to fetch from a frozen worker."""
+def _tell(topic: str, key: str, **message: Any) -> None:
     from distributed import get_worker
 
-    worker, asked = get_worker(), json.loads(request)
-    answer = {"key": key, "worker": worker.address, "version": version()}
-    if asked["version"] == version():
+    worker = get_worker()
+    worker.log_event(topic, {"key": key, "worker": worker.address, **message})
+
+
+def greet(topic: str, key: str, token: str, wanted: str, code: bytes) -> None:
+    if wanted == version():
+        with _lock:
+            _codes[token] = Code(**pickle.loads(code))
+            for old in list(_codes)[:-_CAMPAIGNS]:
+                del _codes[old]
+    _tell(topic, key, version=version())
+
+
+def work(topic: str, key: str, token: str, request: str) -> None:
+    with _lock:
+        if code := _codes.pop(token, None):
+            _codes[token] = code
+    _tell(topic, key, begun=code is not None)
+    if code:
+        asked = json.loads(request)
         texts = asked["texts"]
         chunks = [Chunk(texts[job], texts[given], *rest) for job, given, *rest in asked["chunks"]]
-        outcomes = perform(chunks, _unpacked(code), asked["seconds"])
+        outcomes = perform(chunks, code, asked["seconds"])
         rows = [(type(x).__name__, vars(x) if is_dataclass(x) else x) for x in outcomes]
-        answer["outcomes"] = json.dumps(rows)
-    worker.log_event(topic, answer)
+        _tell(topic, key, outcomes=json.dumps(rows))
 
 
 def end(token: str) -> None:
+    with _lock:
+        _codes.pop(token, None)
     pool.end(token)

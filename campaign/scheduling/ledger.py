@@ -11,7 +11,7 @@ from typing import Any
 from campaign.definition.campaign import Campaign
 from campaign.errors import CampaignError, InputError
 from campaign.results import dataset, store
-from campaign.scheduling import contents
+from campaign.scheduling import contents, systems
 from campaign.scheduling.progress import Progress
 from storage import ownership, view
 from storage.errors import Fenced
@@ -55,6 +55,9 @@ class Ledger:
 
 
 class StoreLedger(Ledger):
+    submission: Mapping[str, Any] | None = None
+    """The one that this coordinator serves. Any other is void once the store is taken."""
+
     def __init__(self, campaign: Campaign, journal: Journal) -> None:
         """Checks that the store can take the campaign, and writes nothing."""
         super().__init__(campaign)
@@ -73,7 +76,10 @@ class StoreLedger(Ledger):
 
     def begin(self, log: Callable[[str], None]) -> None:
         journal, self._owner = self._journal, ownership.claim()
-        entries = {"campaign": self.entry, "owner": self._owner}
+        entries: dict[str, Any] = {"campaign": self.entry, "owner": self._owner}
+        if journal.get("submission"):
+            entries["submission"] = self.submission
+        abandoned = (journal.get("owner") or {}).get("jobs", {})
         try:
             if journal.last:
                 # Both records hold the campaign, so that either can be lost.
@@ -100,9 +106,14 @@ class StoreLedger(Ledger):
                 f"{self._place} cannot be written: {_reason(error)}. Choose another store."
             ) from None
         self._next_view = time.monotonic() + _VIEW_SECONDS
-        self.log(f"Started on {self._owner['host']} as process {self._owner['pid']}.")
+        self._announce()
+        for problem in systems.end_jobs(abandoned):
+            log(f"Warning: {problem}")
         for key in journal.damaged:
             log(f"Warning: {self._place}/{key} is damaged or missing. What it held will be recomputed.")
+
+    def _announce(self) -> None:
+        self.log(f"Started on {self._owner['host']} as process {self._owner['pid']}.")
 
     def _release(self) -> None:
         ownership.held.discard(self._owner.get("token", ""))
@@ -116,7 +127,7 @@ class StoreLedger(Ledger):
     def _commit(self, more: Mapping[str, Any]) -> None:
         entries: dict[str, Any] = {f"run/{key}": state for key, state in self._states.items()}
         if self._lines:
-            self._logged.append(f"log/{self._journal.last + 1:012}")
+            self._logged.append(store.log_name(self._journal))
             entries |= {self._logged[-1]: self._lines, **dict.fromkeys(self._logged[:-LOG_ENTRIES])}
             del self._logged[:-LOG_ENTRIES]
         with self._failures():
@@ -167,9 +178,13 @@ class StoreLedger(Ledger):
             with self._failures():
                 self._write_view()
                 self._journal.backend.delete(store.cancel_key(self._owner))
-            self._commit({"owner": None})
+            self._commit({"owner": None, **self._last_entries(ending)})
         finally:
             self._release()
+
+    def _last_entries(self, ending: str) -> dict[str, Any]:
+        """What is committed together with letting go."""
+        return {}
 
 
 def _reason(error: OSError) -> str:

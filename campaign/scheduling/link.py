@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import operator
 import pickle
+import pkgutil
 import queue
 import time
 import uuid
@@ -14,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from campaign.scheduling import entry
 from campaign.scheduling.packing import Task
+from campaign.scheduling.roster import Roster
 from workers.solvers.code import Code
 from workers.tasks import Outcome
 
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
 
 _INLINE_CODE = 2**15
 _SURVEY_SECONDS = 1.0
+_FROZEN_SECONDS = 60.0
+"""For which a scheduler may leave a question unanswered."""
 
 _inboxes: dict[str, queue.SimpleQueue[dict[str, Any]]] = {}
 """By link. A client has one handler for a topic, however many campaigns share it."""
@@ -37,6 +42,11 @@ class Flight:
     task: Task
     future: Future[None]
     sent: float
+    allowed: list[str] | None
+    worker: str | None = None
+    """Where it has begun."""
+    ended: float | None = None
+    """When Dask was seen to have done with it, although no answer had come."""
     repeated: bool = False
     """Whether its chunks have been handed out again, since it took so long."""
 
@@ -58,107 +68,198 @@ class Lost(Exception):
 class Link:
     def __init__(self, client: Client, code: Code) -> None:
         self._client, self._id, self._topic = client, uuid.uuid4().hex, f"campaign-{client.id}"
-        self._inbox = _inboxes[self._id] = queue.SimpleQueue()
+        self._stream = client.scheduler_comm
+        self._inbox: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self.flights: dict[str, Flight] = {}
-        self.incompatible: dict[str, str] = {}
-        """Workers that are not used, and why."""
-        self._threads: dict[str, int] = {}
+        self.roster = Roster()
+        self._greetings: dict[str, Future[None]] = {}
         self._survey: Any = None
-        self._surveyed, self._count, self._token = 0.0, 0, code.token
+        self._asked, self._count, self._token = 0.0, 0, code.token
+        self._code = pickle.dumps(vars(code) | {"files": dict(code.files)})
+        self._shared: Future[bytes] | None = None
         client.subscribe_topic(self._topic, _deliver)
-        self._code: Any = pickle.dumps(vars(code) | {"files": dict(code.files)})
-        if len(self._code) > _INLINE_CODE:  # as a task's result it is copied once to each worker
-            self._code = client.submit(bytes, self._code, key=f"campaign-{self._id}-code")
-        self._refresh(wait=5)
+        _inboxes[self._id] = self._inbox
+        try:
+            list(self._refresh(wait=5))
+        except BaseException:
+            del _inboxes[self._id]
+            raise
 
     @property
     def slots(self) -> int:
-        return sum(n for worker, n in self._threads.items() if worker not in self.incompatible)
+        return self.roster.slots
 
     def _in_background(self, request: Coroutine[Any, Any, Any]) -> Any:
         loop: Any = self._client.loop
         return asyncio.run_coroutine_threadsafe(request, loop.asyncio_loop)
 
-    def _refresh(self, wait: float = 0) -> None:
-        """Asks who the workers are, without waiting for a scheduler that may be frozen."""
-        client = self._client
-        if client.status != "running" or client.scheduler is None:
-            raise Lost
-        if self._survey is None and time.monotonic() - self._surveyed > _SURVEY_SECONDS / (
-            1 + 9 * (not self.slots)
-        ):
-            self._survey = self._in_background(_ask_threads(client))
-            self._surveyed = time.monotonic()
-        if self._survey is not None and (wait or self._survey.done()):
-            try:
-                self._threads, self._survey = self._survey.result(wait), None
-            except TimeoutError:
-                pass
-            except Exception as error:
-                raise Lost from error
-        if self._survey is not None and time.monotonic() - self._surveyed > 120:
-            raise Lost
-
-    def send(self, task: Task) -> None:
-        """One key prefix, since the scheduler never forgets one, and a fresh suffix each time."""
+    def _key(self) -> str:
+        """One prefix, since the scheduler never forgets one, and a fresh suffix each time."""
         self._count += 1
-        key = f"campaign-{self._id}-{self._count}"
-        request = entry.encode_request([chunk for _, chunk in task.parts], task.limit)
-        only = [w for w in self._threads if w not in self.incompatible] if self.incompatible else None
+        return f"campaign-{self._id}-{self._count}"
+
+    def _submit(self, function: str, *arguments: Any, **options: Any) -> Future[None]:
+        """The function goes by name, so that the scheduler need not have this package."""
+        from dask.task_spec import Task as Call
+
+        key, found = self._key(), Call(None, pkgutil.resolve_name, f"{entry.__name__}:{function}")
         try:
-            future = self._client.submit(
-                entry.work, self._topic, key, request, self._code, key=key, workers=only
+            return self._client.submit(  # type: ignore[no-any-return]
+                operator.call, found, self._topic, key, self._token, *arguments, key=key, **options
             )
         except Exception as error:
+            raise Lost from error
+
+    def send(self, task: Task) -> None:
+        request = entry.encode_request([chunk for _, chunk in task.parts], task.limit)
+        try:
+            future = self._submit("work", request, workers=self.roster.only)
+        except Lost:
             for run, chunk in task.parts:
                 run.give_back(chunk)
-            raise Lost from error
-        self.flights[key] = Flight(task, future, time.monotonic())
+            raise
+        self.flights[str(future.key)] = Flight(task, future, time.monotonic(), self.roster.only)
 
     def receive(self, timeout: float) -> Iterator[Arrival]:
         """Raises Lost, after which `close` gives back the tasks in flight."""
         with contextlib.suppress(queue.Empty):
-            answer = self._inbox.get(timeout=timeout)
+            message = self._inbox.get(timeout=timeout)
             while True:
-                if flight := self.flights.pop(answer["key"], None):
-                    flight.future.release()
-                    yield self._arrival(flight, answer)
-                answer = self._inbox.get_nowait()
-        self._refresh()
-        for key, flight in list(self.flights.items()):
-            if flight.future.status == "cancelled":
-                raise Lost
-            if flight.future.status == "error":
-                del self.flights[key]
-                yield Arrival(
-                    flight.task, None, repr(flight.future.exception(5))[:300], flight.repeated
+                yield from self._read(message)
+                message = self._inbox.get_nowait()
+        yield from self._refresh()
+
+    def _read(self, message: dict[str, Any]) -> Iterator[Arrival]:
+        key, address = message["key"], message["worker"]
+        if "version" in message:
+            theirs, ours = message["version"], entry.version()
+            problem = f"it has mlmc-campaign {theirs}, not {ours}. Install the same version there."
+            self.roster.judge(address, theirs == ours, problem * (theirs != ours))
+            self._forget_greeting(address)
+        elif (flight := self.flights.get(key)) is None:
+            return
+        elif "outcomes" in message:
+            yield self.drop(key, outcomes=entry.decode_outcomes(message["outcomes"]))
+        elif message["begun"]:
+            flight.worker = address
+        else:  # it went to a worker that had not been greeted
+            self.roster.judge(address, greeted=False)
+            self._asked = self._asked if self._survey else 0.0
+            yield self.drop(key, self._death(flight))
+
+    def drop(self, key: str, blame: str = "", outcomes: list[Outcome] | None = None) -> Arrival:
+        flight = self.flights.pop(key)
+        flight.future.release()
+        return Arrival(flight.task, outcomes, blame, flight.repeated)
+
+    def _death(self, flight: Flight) -> str:
+        return f"worker {flight.worker} died while running one" if flight.worker else ""
+
+    def _refresh(self, wait: float = 0) -> Iterator[Arrival]:
+        """Asks who the workers are, without waiting for a scheduler that may be frozen."""
+        client, now = self._client, time.monotonic()
+        # A client that has reconnected by itself has lost its futures and its subscription.
+        if client.status != "running" or client.scheduler_comm is not self._stream:
+            raise Lost
+        pause = _SURVEY_SECONDS * (1 if self.slots else 0.1) + len(self.roster.members) / 200
+        if self._survey is None and now - self._asked > pause:
+            silent = [address for address, member in self.roster.members.items() if member.silent]
+            self._survey, self._asked = self._in_background(_survey(client, silent)), now
+        if self._survey is not None and (wait or self._survey.done()):
+            try:
+                workers, stuck = self._survey.result(wait)
+            except Exception as error:
+                if not self._survey.done():
+                    return
+                raise Lost from error
+            self._survey = None
+            self.roster.update(workers, self._asked)
+            self._greet()
+            yield from self._losses(stuck)
+        elif self._survey is not None and now - self._asked > _FROZEN_SECONDS:
+            raise Lost
+
+    def _greet(self) -> None:
+        """Each new worker is asked its version, and given the user's code, before any task."""
+        members = self.roster.members
+        if self.roster.news and self._shared and any(m.silent for m in members.values()):
+            self._shared = None  # the copy that others wait for may be on the silent worker
+            for address in list(self._greetings):
+                self._forget_greeting(address)
+        for address, greeting in list(self._greetings.items()):
+            if greeting.status == "error":
+                problem = (
+                    f"it cannot load mlmc-campaign ({_error(greeting)}). "
+                    f"Install version {entry.version().partition('+')[0]} there."
+                )
+                self.roster.judge(address, False, problem)
+            if greeting.status in ("error", "cancelled") or address not in members:
+                self._forget_greeting(address)
+        for address, member in members.items():
+            if not (member.greeted or member.problem or member.silent or address in self._greetings):
+                if len(self._code) > _INLINE_CODE and not self._shared:
+                    # As a task's result it is sent once, and workers copy it from each other.
+                    self._shared = self._client.submit(
+                        bytes, self._code, key=self._key(), workers=[address], allow_other_workers=True
+                    )
+                self._greetings[address] = self._submit(
+                    "greet", entry.version(), self._shared or self._code, workers=[address], priority=1
                 )
 
-    def _arrival(self, flight: Flight, answer: dict[str, Any]) -> Arrival:
-        if "outcomes" in answer:
-            return Arrival(
-                flight.task, entry.decode_outcomes(answer["outcomes"]), repeated=flight.repeated
-            )
-        self.incompatible[answer["worker"]] = (
-            f"has mlmc-campaign {answer['version']}, not {entry.version()}"
-        )
-        return Arrival(flight.task, repeated=flight.repeated)
+    def _forget_greeting(self, address: str) -> None:
+        if greeting := self._greetings.pop(address, None):
+            greeting.release()
+
+    def _losses(self, stuck: set[str]) -> Iterator[Arrival]:
+        """Only what happened before the survey was asked for can be judged by it."""
+        roster = self.roster
+        for key, flight in list(self.flights.items()):
+            status = flight.future.status
+            if status == "cancelled":
+                raise Lost
+            if status in ("error", "finished") and flight.ended is None:
+                flight.ended = time.monotonic()
+            elif status == "error":  # before it began, that is the fault of a worker that is unfit
+                yield self.drop(
+                    key, _error(flight.future) if flight.worker or roster.only is None else ""
+                )
+            elif flight.ended is not None:
+                if self._asked - flight.ended > 5:
+                    yield self.drop(key)
+            elif flight.worker and flight.worker not in roster.members:
+                yield self.drop(key, self._death(flight))
+            elif key in stuck or (flight.allowed and not any(map(roster.is_sound, flight.allowed))):
+                yield self.drop(key)
 
     def close(self, ending: bool) -> list[Task]:
         """Returns the tasks that were in flight. At the end, stops the user's code on the workers."""
         del _inboxes[self._id]
         flights, self.flights = list(self.flights.values()), {}
+        greeted = [address for address, member in self.roster.members.items() if member.greeted]
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            for flight in flights:
-                flight.future.release()
-            if ending and self._client.status == "running":
-                self._in_background(_end_on_workers(self._client, self._token)).result(3)
+            for future in (*(flight.future for flight in flights), *self._greetings.values()):
+                future.release()
+            self._shared = None
+            if ending and greeted and self._client.status == "running":
+                self._in_background(_end_on_workers(self._client, self._token, greeted)).result(3)
         return [flight.task for flight in flights if not flight.repeated]
 
 
-async def _end_on_workers(client: Client, token: str) -> None:
-    await client.run(entry.end, token, on_error="ignore")
+def _error(future: Future[None]) -> str:
+    try:
+        error = future.exception(5)
+    except Exception as failure:
+        error = failure
+    return f"{type(error).__name__}: {error}"[:300]
 
 
-async def _ask_threads(client: Client) -> dict[str, int]:
-    return await client.scheduler.ncores_running()  # type: ignore[no-any-return, union-attr]
+async def _end_on_workers(client: Client, token: str, workers: list[str]) -> None:
+    await client.run(entry.end, token, workers=workers, on_error="ignore")
+
+
+async def _survey(client: Client, silent: list[str]) -> tuple[dict[str, Any], set[str]]:
+    """The workers, and the tasks that are with the silent ones."""
+    scheduler: Any = client.scheduler
+    workers = (await scheduler.identity(n_workers=-1))["workers"]
+    held = await scheduler.processing(workers=None) if silent else {}
+    return workers, {key for address in silent for key in held.get(address, ())}

@@ -1,0 +1,71 @@
+"""Which of a scheduler's workers can be given tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+SILENT_SECONDS = 8.0
+"""Without a heartbeat, before a worker's tasks go to others. Dask itself waits five minutes."""
+
+
+@dataclass
+class Member:
+    label: str
+    threads: int = 0
+    running: bool = True
+    """False while it is paused or retiring."""
+    heartbeat: float = 0.0
+    quiet: float = 0.0
+    """Seconds for which we have watched that heartbeat stand still."""
+    silent: bool = False
+    greeted: bool = False
+    """Whether it is known to have our version, and the campaign's code."""
+    problem: str = ""
+
+    @property
+    def is_sound(self) -> bool:
+        return self.greeted and not self.silent
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        self.news: list[str] = []
+        self.slots, self._updated = 0, 0.0
+        self.only: list[str] | None = None
+        """The workers to which tasks must be kept, or None if any will do."""
+
+    def update(self, workers: Mapping[str, Mapping[str, Any]], now: float) -> None:
+        """From the scheduler's account of them."""
+        self.members = {address: m for address, m in self.members.items() if address in workers}
+        limit = SILENT_SECONDS + len(workers) / 20  # Dask spaces heartbeats out as workers grow
+        # A long gap means that this process was suspended, perhaps with its scheduler.
+        watched, self._updated = min(now - self._updated, limit / 4), now
+        for address, told in workers.items():
+            label = address if told["name"] == address else f"{told['name']} at {address}"
+            member = self.members.setdefault(address, Member(label))
+            member.threads, member.running = told["nthreads"], told["status"] == "running"
+            member.quiet = member.quiet + watched if told["last_seen"] == member.heartbeat else 0.0
+            member.heartbeat, silent = told["last_seen"], member.quiet > limit
+            if silent != member.silent:
+                change = "is silent. Its tasks go to others" if silent else "answers again"
+                self.news.append(f"Worker {label} {change}.")
+            member.silent = silent
+        self._count()
+
+    def judge(self, address: str, greeted: bool, problem: str = "") -> None:
+        if member := self.members.get(address):
+            if problem and not member.problem:
+                self.news.append(f"Not using worker {member.label}: {problem}")
+            member.greeted, member.problem = greeted, member.problem or problem
+            self._count()
+
+    def is_sound(self, address: str) -> bool:
+        return address in self.members and self.members[address].is_sound
+
+    def _count(self) -> None:
+        sound = {address: m for address, m in self.members.items() if m.is_sound}
+        self.slots = sum(member.threads for member in sound.values() if member.running)
+        self.only = None if len(sound) == len(self.members) else list(sound)
