@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import dis
 import functools
 import hashlib
 import inspect
+import random
 import sys
-import textwrap
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from campaign.definition.sources import is_installed
 from campaign.errors import InputError
 
 FILE = "given_in_python.py"
 PYTHON = f"{FILE}:given"
+_RESTLESS = (np.random.RandomState, np.random.Generator, random.Random, Iterator)
+"""Their state moves with any use, and so says nothing of a change to the sampler."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,40 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
             yield from _global_names(inner)
 
 
+def _outline(code: types.CodeType) -> list[Any]:
+    """The names, numbers and operators in it, which do not depend on where it was compiled."""
+    constants = [_outline(c) if inspect.iscode(c) else c for c in code.co_consts if type(c) is not str]
+    operators = [i.argrepr for i in dis.get_instructions(code) if i.opname.endswith("_OP")]
+    return [{*code.co_names, *code.co_freevars}, constants, operators]
+
+
+def _definition(code: types.CodeType) -> ast.FunctionDef | ast.Lambda | None:
+    """Its source, unless that is lost or has been edited since it was imported."""
+    try:
+        nodes = list(ast.walk(ast.parse("".join(inspect.findsource(code)[0]))))
+    except (OSError, SyntaxError, ValueError):
+        return None
+    found = []
+    for node in nodes:
+        if not isinstance(node, ast.FunctionDef | ast.Lambda):
+            continue
+        first = min(at.lineno for at in (node, *getattr(node, "decorator_list", ())))
+        if (getattr(node, "name", "<lambda>"), first) != (code.co_name, code.co_firstlineno):
+            continue
+        if isinstance(node, ast.FunctionDef):
+            node.decorator_list, node.returns = [], None
+        node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
+        with contextlib.suppress(SyntaxError):  # `nonlocal` has no meaning outside its function
+            module = compile(ast.unparse(node), FILE, "exec")
+            if _outline([*filter(inspect.iscode, module.co_consts)][-1]) == _outline(code):
+                found.append(node)
+    return found[0] if len(found) == 1 else None
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+
 def _is_users(module: Any) -> bool:
     path = getattr(module, "__file__", None)
     return module is None or module.__name__ == "__main__" or bool(path and not is_installed(path))
@@ -51,6 +90,8 @@ class _Writer:
         self.modules: set[types.ModuleType] = set()
         self._bound: dict[str, Any] = {}
         self._open: set[int] = set()
+        self._written: dict[int, tuple[Any, str]] = {}
+        """Functions, classes and modules, which many others may use. Holding one keeps its id."""
 
     def bind(self, name: str, value: Any) -> None:
         if name in self._bound:
@@ -64,11 +105,16 @@ class _Writer:
         if id(value) in self._open:
             self.runnable = False
             return "..."
+        if id(value) in self._written:
+            return self._written[id(value)][1]
         self._open.add(id(value))
         try:
-            return self._text(value)
+            text = self._text(value)
         finally:
             self._open.remove(id(value))
+        if callable(value) or inspect.ismodule(value):
+            self._written[id(value)] = value, text
+        return text
 
     def _text(self, value: Any) -> str:
         kind = type(value)
@@ -92,7 +138,7 @@ class _Writer:
             return f"__import__('importlib').import_module({value.__name__!r})"
         home, name = (
             sys.modules.get(getattr(value, "__module__", "")),
-            getattr(value, "__name__", ""),
+            str(getattr(value, "__name__", "")),
         )
         if not _is_users(home) and getattr(home, name, None) is value:
             return f"{self.text(home)}.{name}"
@@ -102,32 +148,30 @@ class _Writer:
     def _function(self, function: types.FunctionType) -> str:
         code = function.__code__
         used = {n: function.__globals__[n] for n in _global_names(code) if n in function.__globals__}
-        used |= {
-            n: c.cell_contents
-            for n, c in zip(code.co_freevars, function.__closure__ or (), strict=True)
-        }
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # not assigned yet
+                used[name] = cell.cell_contents
         for name, value in used.items():
             if value is not function or name != code.co_name:
                 self.bind(name, value)
-        try:
-            (tree,) = ast.parse(textwrap.dedent(inspect.getsource(code))).body
-        except (OSError, SyntaxError, ValueError):
-            tree = ast.Pass()
-        if not isinstance(tree, ast.FunctionDef) or tree.name != code.co_name:
+        if (tree := _definition(code)) is None:
             self.runnable = False
             return self._bytecode(code) + self.text((function.__defaults__, function.__kwdefaults__))
-        tree.decorator_list, tree.args.defaults = [], []
-        tree.args.kw_defaults = [None] * len(tree.args.kwonlyargs)
-        self.runnable &= self._bound.setdefault(tree.name, function) is function
-        self.lines.append(ast.unparse(tree))
+        if isinstance(tree, ast.Lambda):
+            name = f"_lambda_{len(self.lines)}"
+            self.lines.append(f"{name} = {ast.unparse(tree)}")
+        else:
+            name = tree.name
+            self.runnable &= self._bound.setdefault(name, function) is function
+            self.lines.append(ast.unparse(tree))
         for field in ("__defaults__", "__kwdefaults__"):
             if defaults := getattr(function, field):
-                self.lines.append(f"{tree.name}.{field} = {self.text(defaults)}")
-        return tree.name
+                self.lines.append(f"{name}.{field} = {self.text(defaults)}")
+        return name
 
     def _bytecode(self, code: types.CodeType) -> str:
         constants = [self._bytecode(c) if inspect.iscode(c) else self.text(c) for c in code.co_consts]
-        return hashlib.sha256(repr((code.co_code, constants, code.co_names)).encode()).hexdigest()
+        return _checksum(repr((code.co_code, constants, code.co_names)))
 
     def _opaque(self, value: Any) -> str:
         """As much of an object, a class or a module of the user's as can show a change."""
@@ -136,13 +180,22 @@ class _Writer:
             return self.text((value.__func__, value.__self__))
         if hasattr(value, "__wrapped__"):
             return self.text(value.__wrapped__)
+        if isinstance(value, property):
+            return self.text(value.fget)
         if inspect.ismodule(value) or inspect.isclass(value):
-            try:
-                return repr(inspect.getsource(value))
-            except (OSError, TypeError):
-                return self.text([x for x in vars(value).values() if inspect.isfunction(x)])
-        if _is_users(sys.modules.get(type(value).__module__)):
-            return self.text((type(value), dict(getattr(value, "__dict__", {}))))
+            if not _is_users(value if inspect.ismodule(value) else sys.modules.get(value.__module__)):
+                return value.__name__
+            own = {k: x for k, x in vars(value).items() if not k.startswith("__") or callable(x)}
+            return _checksum(self.text((own, getattr(value, "__bases__", ()))))
+        if not isinstance(value, _RESTLESS):
+            with contextlib.suppress(Exception):  # what cannot be pickled is refused later
+                recipe = value.__reduce_ex__(4)
+                parts = [list(x) if isinstance(x, Iterator) else x for x in recipe[1:]]
+                return (
+                    repr(recipe)
+                    if isinstance(recipe, str)
+                    else _checksum(self.text((type(value), parts)))
+                )
         return type(value).__qualname__
 
 
@@ -150,7 +203,12 @@ def capture(function: Callable[..., Any]) -> Captured:
     import cloudpickle
 
     writer = _Writer()
-    writer.bind("given", function)
+    try:
+        writer.bind("given", function)
+    except RecursionError:
+        raise InputError(
+            'sampler.python uses data that is nested too deeply to keep. Give it as "file.py:name".'
+        ) from None
     known = cloudpickle.list_registry_pickle_by_value()
     by_value = [
         m

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import itertools
 import os
+import re
 import uuid
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from campaign.definition import callables, sweep
-from campaign.definition.files import read_toml
-from campaign.definition.keys import as_plain, dotted, normalised, with_value, without
+from pydantic import ValidationError
+
+from campaign.definition import callables, keys, sweep
+from campaign.definition.files import read_located
+from campaign.definition.keys import covers, normalised, with_value, without
+from campaign.definition.plain import as_plain
+from campaign.definition.scenarios import read_scenarios
 from campaign.definition.sources import Sources
-from campaign.definition.spec import GOAL_KEYS, Spec, digest, identity, validate
+from campaign.definition.spec import GOAL_KEYS, Spec, digest, explain, identity
 from campaign.definition.sweep import Axis
 from campaign.errors import InputError
 from workers.errors import Refused
 from workers.samplers.protocol import Profile
 from workers.samplers.table import SamplerTable
 from workers.solvers.code import Code
-from workers.tables import suggestion
+from workers.tables import plain_word, suggestion
 from workers.tasks import build_sampler
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
@@ -32,7 +39,8 @@ class Point:
     """A run before it starts."""
 
     key: str
-    """Its name in the store: a hash of all that decides its samples."""
+    """Its name in the store: a hash of all that decides its samples, and after a hyphen, if there
+    is one, a hash of its other coordinates."""
     label: str
     spec: Spec
     profile: Profile
@@ -46,25 +54,48 @@ class Description:
     tables: Mapping[str, Any]
     """Without the sweep and the scenarios."""
     axes: Sequence[Axis]
+    places: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """Where each key and scenario is written, for messages. The store does not keep this."""
 
     def with_setting(self, key: str, value: Any) -> Description:
         """A setting replaces a sweep of the same key, and one kind of target the other."""
-        key, tables = dotted(key), self.tables
-        if key.startswith("sweep."):
-            (axis,) = sweep.read_sweep({key.removeprefix("sweep.").strip('"'): value}, self.name)
-            axes = [axis if old.key == axis.key else old for old in self.axes]
-            return replace(self, axes=axes if axis in axes else [*axes, axis])
+        key, tables = keys.resolved(key, self.tables), self.tables
+        sweep.check_key(key, self.name)
+        value = keys.typed(key, as_plain(value, self.name, key), tables)
+        places = {k: v for k, v in self.places.items() if not covers(plain_word(key), k)}
+        places[plain_word(key)] = ""
+        if covers("sweep", key):
+            given = value if key == "sweep" else {key.removeprefix("sweep."): value}
+            new = {axis.key: axis for axis in sweep.read_sweep(given, self.name, tables)}
+            axes = [new.pop(old.key, old) for old in self.axes if old.rows or key != "sweep"]
+            return replace(self, axes=[*axes, *new.values()], places=places)
         gone = GOAL_KEYS[:2] if key in GOAL_KEYS[:2] else (key,)
 
         def stays(name: str) -> bool:
-            return not any(f"{name}.".startswith(f"{old}.") for old in gone)
+            return not any(covers(old, name) for old in gone)
 
         axes = [
             replace(axis, rows=[{k: v for k, v in row.items() if stays(k)} for row in axis.rows])
             for axis in self.axes
-            if stays(axis.key)
+            if axis.rows or stays(axis.key)
         ]
-        return replace(self, tables=with_value(without(tables, *gone), key, value), axes=axes)
+        tables = normalised(with_value(without(tables, *gone), key, value), self.name)
+        return replace(self, tables=tables, axes=axes, places=places)
+
+    def place_of(self, problem: str, index: Sequence[int] = ()) -> str:
+        """Where the key that a problem starts with is written, to follow that problem."""
+        key = plain_word(re.split(r"[\s,:\[]", problem)[0])
+        found, row = None, None
+        for axis, i in zip(self.axes, index, strict=False):
+            own = [k for k in map(plain_word, axis.settings(i)) if covers(k, key) or covers(key, k)]
+            if axis.rows:
+                row = self.places.get(f"{sweep.SCENARIO}={axis.values[i]}")
+            if own:
+                found = row if axis.rows else self.places.get(f"sweep.{own[0]}", "")
+        while found is None and key:
+            found = self.places.get(key)
+            key = key.rpartition(".")[0] if key.count(".") > 1 or not row else ""
+        return f" ({found or row})" if found or (row and found is None) else ""
 
 
 @dataclass(frozen=True)
@@ -81,23 +112,31 @@ class Campaign:
 
 def describe(given: Given, settings: Mapping[str, Any] | None = None) -> tuple[Description, Path]:
     """The description, and the folder that its paths start from."""
+    lines: dict[str, int] = {}
     if isinstance(given, Mapping):
-        name, folder, tables = "campaign", Path(), as_plain(given)
+        name, folder, tables = "campaign", Path(), given
     elif isinstance(given, str | os.PathLike):
-        name, folder, tables = (
-            Path(given).name,
-            Path(given).parent,
-            as_plain(read_toml(Path(given))),
-        )
+        path = Path(os.path.expanduser(os.fsdecode(given)))
+        name, folder, (tables, lines) = path.name, path.parent, read_located(path)
     else:
         raise InputError(f"a campaign is a file's path or a dict, not a {type(given).__name__}.")
-    tables = normalised(tables, name)
+    tables = normalised(as_plain(tables, name), name)
+    if not tables and not settings:
+        raise InputError(f"{name} is empty. Give rmse, and [model] and [payoff] or [sampler].")
+    places = {key: f"line {line}" for key, line in lines.items()}
     known = ("sweep", "scenarios", *Spec.model_fields)
-    if unknown := next((key for key in tables if key not in known), None):
-        raise InputError(f"{name}: {unknown} is not a key of a campaign. {suggestion(unknown, known)}")
-    axes = sweep.read_sweep(tables.get("sweep", {}), name)
-    description = Description(name, without(tables, "sweep"), axes)
-    for key, value in (settings or {}).items():
+    for key in (key for key in tables if key not in known):
+        place = Description(name, {}, [], places).place_of(key)
+        raise InputError(f"{name}: {key} is not a key of a campaign. {suggestion(key, known)}{place}")
+    settings = {keys.dotted(key): value for key, value in (settings or {}).items()}
+    base = without(tables, "sweep", "scenarios")
+    axes = [] if tables.get("sweep") is None else sweep.read_sweep(tables["sweep"], name, base)
+    if (book := settings.pop("scenarios", tables.get("scenarios"))) is not None:
+        axis, rows = read_scenarios(as_plain(book, name, "scenarios"), base, folder, name)
+        axes.insert(0, axis)
+        places |= {f"{sweep.SCENARIO}={scenario}": place for scenario, place in rows.items()}
+    description = Description(name, base, axes, places)
+    for key, value in settings.items():
         description = description.with_setting(key, value)
     return description, folder
 
@@ -109,28 +148,44 @@ def load(given: Given, settings: Mapping[str, Any] | None = None) -> Campaign:
 
 def assemble(description: Description, folder: Path) -> Campaign:
     sources, captured = Sources(folder, description.name), None
-    sampler = description.tables.get("sampler")
-    python = sampler.get("python") if isinstance(sampler, Mapping) else None
-    if callable(python):
-        captured = callables.capture(python)
-        sources.files[callables.FILE] = captured.source.encode()
-        description = description.with_setting("sampler.python", callables.PYTHON)
-    elif isinstance(python, str) and python.rpartition(":")[0].endswith(".py"):
-        place, _, function = python.rpartition(":")
-        description = replace(
-            description,
-            tables=with_value(
-                description.tables, "sampler.python", f"{sources.relative(place)}:{function}"
-            ),
-        )
+
+    def portable(python: Any) -> Any:
+        nonlocal captured
+        if callable(python):
+            captured = callables.capture(python)
+            sources.files[callables.FILE] = captured.source.encode()
+            return callables.PYTHON
+        place, _, function = python.strip().rpartition(":") if isinstance(python, str) else ("",) * 3
+        return f"{sources.relative(place)}:{function}" if place.endswith(".py") else python
+
+    description = _with_each_python(description, portable)
     description, points = expand(description)
     for point in points:
         if point.spec.sampler:
-            sources.add(point.spec.sampler, has_callable=bool(captured))
+            is_given = bool(captured) and point.spec.sampler.python == callables.PYTHON
+            sources.add(point.spec.sampler, has_callable=is_given)
+            if captured and not is_given:
+                raise InputError(
+                    f"{description.name}: a function given in Python must serve every run. "
+                    'To vary sampler.python, give each as "file.py:name".'
+                )
     code = Code(uuid.uuid4().hex, sources.files, captured.pickled if captured else None)
     return Campaign(
         description, points, code, sources.installed, captured.runnable if captured else True
     )
+
+
+def _with_each_python(description: Description, change: Callable[[Any], Any]) -> Description:
+    def within(key: str, value: Any) -> Any:
+        if isinstance(value, Mapping) and key in ("", "sampler"):
+            return {k: within(f"{key}.{k}".lstrip("."), x) for k, x in value.items()}
+        return change(value) if key == "sampler.python" else value
+
+    axes = [
+        replace(a, values=[within(a.key, x) for x in a.values], rows=[within("", x) for x in a.rows])
+        for a in description.axes
+    ]
+    return replace(description, tables=within("", description.tables), axes=axes)
 
 
 def expand(description: Description) -> tuple[Description, list[Point]]:
@@ -139,32 +194,63 @@ def expand(description: Description) -> tuple[Description, list[Point]]:
     sweep.check(axes, name)
     names = sweep.dimension_names([axis.key for axis in axes])
     values = [list(axis.values) for axis in axes]
-    points = []
-    for index in sweep.indices(axes):
-        label = sweep.label(names, [own[i] for own, i in zip(values, index, strict=True)])
-        where = f"{name} ({label})" if label else name
-        spec = validate(sweep.tables_at(description.tables, axes, index), where)
+    # Each value is first tried beside the others' first, so that a bad one is soon found.
+    firsts = [
+        tuple(i * (k == j) for k in range(len(axes)))
+        for j, axis in enumerate(axes)
+        for i in range(len(axis.values))
+    ]
+    points: dict[tuple[int, ...], Point] = {}
+    for index in itertools.chain(firsts, sweep.indices(axes)):
+        if index in points:
+            continue
+        try:
+            spec = Spec.model_validate(sweep.tables_at(description.tables, axes, index))
+            profile = build_sampler(spec, {}, Code("")).profile
+            check_target(spec, profile.outputs)
+        except (ValidationError, Refused) as error:
+            problem = explain(error) if isinstance(error, ValidationError) else str(error)
+            label = sweep.label(names, [own[i] for own, i in zip(values, index, strict=True)])
+            where = f"{name} ({label:.200})" if label else name
+            raise InputError(f"{where}: {problem}{description.place_of(problem, index)}") from None
         for axis, own, i in zip(axes, values, index, strict=True):
             if not axis.rows and sum(index) == i:
                 own[i] = spec.value_at(axis.key)
-        try:
-            profile = build_sampler(spec, {}, Code("")).profile
-            check_target(spec, profile.outputs)
-        except Refused as refusal:
-            raise InputError(f"{where}: {refusal}") from None
         at = {axis.key: own[i] for axis, own, i in zip(axes, values, index, strict=True)}
-        points.append(Point(digest(identity(spec.plain()) | _apart(at)), label, spec, profile))
+        hashes = [digest(identity(spec.plain())), *([digest(_apart(at))] if _apart(at) else [])]
+        points[index] = Point("-".join(hashes), sweep.label(names, list(at.values())), spec, profile)
     for axis, own in zip(axes, values, strict=True):
-        if len(set(map(sweep.text_of, own))) < len(own):
-            raise InputError(f"{name}: sweep.{axis.key} lists a value twice. Remove one.")
+        if twice := [text for text, n in Counter(map(sweep.text_of, own)).items() if n > 1]:
+            problem = f"sweep.{axis.key} lists {twice[0]:.60} twice. Remove one."
+            raise InputError(f"{name}: {problem}{description.place_of(problem)}")
+    _check_parameters_are_used(description, [point.spec for point in points.values()])
     read = [replace(axis, values=own) for axis, own in zip(axes, values, strict=True)]
-    return replace(description, axes=read), points
+    return replace(description, axes=read), [points[index] for index in sweep.indices(axes)]
+
+
+def _check_parameters_are_used(description: Description, specs: Sequence[Spec]) -> None:
+    """A misspelt name would otherwise be a new parameter, and varying it would change nothing."""
+    for key in (key for axis in description.axes for key in axis.keys):
+        if not (own := re.fullmatch(r"(?:model|payoff)\.parameters\.(\w+)", key)):
+            continue
+        formulas = (
+            str(getattr(table, field, ""))
+            for spec in specs
+            for table, field in (
+                (spec.model, "drift"),
+                (spec.model, "diffusion"),
+                (spec.payoff, "value"),
+            )
+        )
+        is_new = keys.value_of(description.tables, key) is None
+        if is_new and not any(re.search(rf"\b{own[1]}\b", text) for text in formulas):
+            raise InputError(f"{description.name}: {key} varies, but is in no formula. Check its name.")
 
 
 def _apart(at: Mapping[str, Any]) -> dict[str, Any]:
     """Coordinates that change no sample, but make a run of their own."""
     own = (sweep.SCENARIO, *GOAL_KEYS, *(f"sampler.{key}" for key in SamplerTable.adjustable))
-    return {key: value for key, value in at.items() if key.startswith(own)}
+    return {key: value for key, value in at.items() if any(covers(k, key) for k in own)}
 
 
 def check_target(spec: Spec, outputs: Sequence[str]) -> None:

@@ -1,18 +1,114 @@
-"""Reads the files that describe a campaign."""
+"""Reads a campaign file: TOML, and the slips that have only one meaning."""
 
 from __future__ import annotations
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from campaign.definition.text import check_decoded, read_text
 from campaign.errors import InputError
+from workers.tables import DECIMAL_COMMAS, MAX_DEPTH, plain_word
+
+MAX_BYTES = 8 << 20
+
+_TOKEN = re.compile(
+    r"""
+      (?P<comment>\#[^\n]*)
+    | (?P<string>\"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+\"{3,5} | '{3}(?:[^']|'(?!''))*+'{3,5}
+        | "(?:[^"\\\n]|\\.)*+" | '[^'\n]*+')
+    | (?P<curly>[\u201c-\u201e][^\u201c-\u201e"\n]*+[\u201c-\u201e"] | "[^\u201d"\n]*+\u201d
+        | \u2018[^\u2019\n]*+\u2019)
+    | (?P<percent>[-+\u2212]?[\d.]++[^\S\n]?%)
+    | (?P<word>[\w+\u2212:-]++)
+    | (?P<space>[^\S\n]++|[\u200b\u2060])
+    | ["'\u2018\u201c-\u201e][^\n]*
+    | [\s\S]
+    """,
+    re.VERBOSE,
+)
+_HINTS = (
+    (r"=[^\"'\[]*\d,\d", "Write a decimal point, and no commas in a number."),
+    (r"[=\[,]\s*-?\.\d", "Write a digit before the point."),
+    (r"\"[^\"]*\\", "Write a path with forward slashes."),
+    (r"=\s*\[?\s*(?!true|false)(?:[^\W\d]|\d+[a-df-z])", "Put text in double quotes."),
+    (r"^[^=\[]*$", "Write key = value, or start a comment with #."),
+)
+
+
+class _Scanner:
+    """Rewrites the text as strict TOML, line for line, and notes the line of each key."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.line = path, 1
+        self.lines: dict[str, int] = {}
+        self._table, self._depth, self._dots = "", 0, 0
+        self._key: list[str] | None = []
+        """The statement so far, until its `=`."""
+
+    def refuse(self, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {problem}")
+
+    def mend(self, match: re.Match[str]) -> str:
+        token, kind = match[0], match.lastgroup
+        if kind in ("comment", "space"):
+            return " "
+        check_decoded(token, self.path, self.line)
+        if kind == "curly":
+            token = '"' + token[1:-1].replace('"', '\\"') + '"'
+        elif kind == "percent":
+            token = f'"{token}"'
+        elif kind == "word" and self._key is None:
+            is_truth = token.lower() in ("true", "false")
+            token = token.lower() if is_truth else token.replace("\N{MINUS SIGN}", "-")
+        elif token == "[" and (numbers := DECIMAL_COMMAS.match(match.string, match.start())):
+            raise self.refuse(
+                f"{numbers[0]:.60} may hold decimal commas. Write decimal points, or a space "
+                "after every comma."
+            )
+        self._follow(token, kind)
+        return token
+
+    def _follow(self, token: str, kind: str | None) -> None:
+        self._depth += (token in ("[", "{")) - (token in ("]", "}"))
+        self._dots = self._dots + 1 if token == "." else self._dots if kind else 0
+        if max(self._depth, self._dots) > MAX_DEPTH:
+            raise self.refuse(f"this is nested deeper than the limit of {MAX_DEPTH}. Flatten it.")
+        if self._key is not None:
+            if token in ("=", "]"):
+                key = plain_word("".join(self._key))
+                self._table = f"{key}." if token == "]" else self._table
+                self.lines.setdefault(key if token == "]" else self._table + key, self.line)
+                self._key = None
+            elif kind or token == ".":
+                self._key.append(token.strip("\"'"))
+        self.line += token.count("\n")
+        if token == "\n" and not self._depth:
+            self._key = []
+
+
+def read_located(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
+    """The tables, and the line of each dotted key, in lower case."""
+    scanner, text = _Scanner(path), read_text(path, MAX_BYTES)
+    try:
+        return tomllib.loads(_TOKEN.sub(scanner.mend, text)), scanner.lines
+    except tomllib.TOMLDecodeError as error:
+        cause, _, place = str(error).rpartition(" (at ")
+        lines = text.rstrip().split("\n")
+        number = re.match(r"line (\d+)", place)
+        scanner.line = min(int(number[1]), len(lines)) if number else len(lines)
+        written = lines[scanner.line - 1].strip()[:200]
+        hints = (hint for pattern, hint in _HINTS if re.search(pattern, written))
+        if cause.startswith(("Cannot", "Duplicate")):
+            cause, hints = "it is given twice", (hint for hint in ["Remove one."])
+        raise scanner.refuse(
+            f"{written!r:.80} is not valid TOML: {cause[:1].lower()}{cause[1:]}. "
+            + next(hints, "Check its quotes, commas and brackets.")
+        ) from None
+    except ValueError:
+        raise InputError(f"{path} holds a number with thousands of digits. Shorten it.") from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return read_located(path)[0]

@@ -2,35 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from campaign.errors import InputError
-from workers.tables import plain_word
+from workers.tables import MAX_DEPTH, plain_word, read_number, suggestion, trimmed
 
 _TABLES = ("model", "payoff", "sampler", "method", "greeks", "budget")
+_TARGETS = ("rmse", "relative_rmse")
 
 
 def dotted(key: str) -> str:
     """Our own names in lower case; the user's, which come deeper, as they are."""
-    head, *rest = (part.strip() for part in key.split("."))
+    head, *rest = (trimmed(part).strip("\"'") for part in key.split("."))
     head = plain_word(head)
     if head in _TABLES and rest:
         rest[0] = plain_word(rest[0])
     return ".".join([head, *rest])
 
 
-def as_plain(value: Any) -> Any:
-    """NumPy values, tuples, ranges and paths as the lists, numbers and text that TOML would give."""
-    if isinstance(value, Mapping):
-        return {key: as_plain(x) for key, x in value.items()}
-    if isinstance(value, list | tuple) or (isinstance(value, range) and len(value) < 2**24):
-        return [as_plain(x) for x in value]
-    if hasattr(value, "__fspath__"):
-        return value.__fspath__()
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    return value.tolist() if hasattr(value, "tolist") else value
+def resolved(key: str, tables: Mapping[str, Any]) -> str:
+    """With the user's own names spelt as the tables have them, if only their letter case differs."""
+    parts: list[str] = []
+    inner: Any = tables
+    for part in dotted(key).split("."):
+        names = inner if isinstance(inner, Mapping) else {}
+        alike = [name for name in names if name.casefold() == part.casefold()]
+        parts.append(alike[0] if len(alike) == 1 else part)
+        inner = names.get(parts[-1])
+    return ".".join(parts)
+
+
+def is_key(text: str) -> bool:
+    """Whether it has the shape of a key to one value of a run."""
+    head, *rest = dotted(text[:200]).split(".")
+    if not all(re.fullmatch(r"[^,;|\t]+", part) for part in rest) or len(rest) >= MAX_DEPTH:
+        return False
+    return head in _TARGETS or (head in _TABLES if rest else head == "seed")
+
+
+def unknown(key: str, tables: Mapping[str, Any]) -> str:
+    """Says that something is no key, and what may have been meant."""
+    known = [name for name, _ in pairs(tables) if is_key(name)]
+    word = plain_word(key)
+    close = [name for name in known if plain_word(name).endswith(f".{word}")]
+    advice = f"Did you mean {close[0]}?" if close else suggestion(word, known)
+    if not advice.startswith("Did"):
+        advice = "Write a dotted key, such as payoff.strike."
+    return f"{key!r:.60} is not a key. {advice}"
+
+
+def pairs(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value that is not a table, with its dotted key."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from pairs(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def covers(outer: str, key: str) -> bool:
+    return f"{key}.".startswith(f"{outer}.")
+
+
+def value_of(tables: Any, key: str) -> Any:
+    for part in key.split("."):
+        tables = tables.get(part) if isinstance(tables, Mapping) else None
+    return tables
+
+
+def typed(key: str, value: Any, tables: Mapping[str, Any]) -> Any:
+    """A number in quotes is a number for a sampler's parameter that the tables give as one."""
+    if key.startswith("sampler.parameters.") and type(value_of(tables, key)) in (int, float):
+        with contextlib.suppress(ValueError):
+            return read_number(value)
+    return value
 
 
 def normalised(tables: Mapping[str, Any], where: str, prefix: str = "") -> dict[str, Any]:

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import ast
+import functools
+import glob
+import itertools
 import os
 import site
 import sys
 import sysconfig
 from collections.abc import Iterator
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
 from pathlib import Path
 
 from campaign.errors import InputError
 from workers.samplers.table import SamplerTable
+from workers.tables import suggestion
 
 MAX_BYTES = 2**28
+MAX_FILES = 10_000
 _OURS = Path(__file__).resolve().parents[2]
 
 
+@functools.lru_cache(4096)
 def is_installed(path: str | Path) -> bool:
     """Installed code is expected on the workers already."""
     homes = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
@@ -33,14 +40,39 @@ def _module_files(root: Path, parts: list[str]) -> Iterator[Path]:
         yield from list(found)[:1]
 
 
+def _spec(top: str) -> ModuleSpec | None:
+    try:
+        return find_spec(top) if top.isidentifier() else None
+    except (ImportError, ValueError):
+        return None
+
+
+def _hooked_home(top: str) -> list[Path]:
+    """An editable install is found by an import hook, and need not be on the path."""
+    if (spec := _spec(top)) is None or not spec.has_location or not spec.origin:
+        return []
+    return [Path(spec.origin).parents[spec.submodule_search_locations is not None]]
+
+
 def _find(module: str, *first: Path) -> tuple[Path, list[Path]]:
     """The folder that a module is imported from, and its files, without importing anything."""
     parts = module.split(".")
-    for home in (*first, *(Path(os.path.abspath(p)) for p in sys.path)) if all(parts) else ():
+    homes = [*first, *(Path(os.path.abspath(p)) for p in sys.path), *_hooked_home(parts[0])]
+    for home in homes if all(part.isidentifier() for part in parts) else ():
         paths = list(_module_files(home, parts))
         if paths and parts[-1] in (paths[-1].stem, paths[-1].parent.name):
             return home, paths
     return Path(), []
+
+
+def _is_compiled(module: str) -> bool:
+    """Whether a module without source exists, such as an extension."""
+    top, *rest = module.split(".")
+    spec = _spec(top)
+    for part in rest:
+        folders = list(spec.submodule_search_locations or ()) if spec else []
+        spec = PathFinder.find_spec(part, folders)
+    return spec is not None and spec.origin is not None
 
 
 def installed_source(module: str) -> bytes | None:
@@ -69,6 +101,14 @@ def _binds(tree: ast.AST, name: str) -> bool:
     )
 
 
+def _parameters(tree: ast.AST, name: str) -> list[str] | None:
+    named = [at for at in ast.walk(tree) if name in (getattr(at, "name", 0), getattr(at, "id", 0))]
+    match named:
+        case [ast.FunctionDef(args=ast.arguments(kwarg=None) as given, decorator_list=[])]:
+            return [argument.arg for argument in (*given.args, *given.kwonlyargs)]
+    return None
+
+
 class Sources:
     """Files by their path from the campaign's folder."""
 
@@ -87,32 +127,62 @@ class Sources:
         return os.path.relpath(self._folder / os.path.expanduser(path), self._folder)
 
     def add(self, table: SamplerTable, has_callable: bool) -> None:
-        if (key := (table.python, table.command, table.files)) in self._seen:
+        if (key := (table.python, table.command, table.files, *table.parameters)) in self._seen:
             return
         self._seen.add(key)
-        if table.python and not has_callable:
-            self._add_python(*table.python.rsplit(":", 1))
+        try:
+            if table.python and not has_callable:
+                self._check_names(table, self._add_python(*table.python.rsplit(":", 1)))
+            self._add_others(table)
+        except OSError as error:
+            raise self._refuse(f"{error.filename!s:.100} cannot be read: {error.strerror}.") from None
+
+    def _check_names(self, table: SamplerTable, taken: list[str] | None) -> None:
+        for name in table.parameters:
+            if taken is not None and name not in taken:
+                own = [x for x in taken if x not in ("level", "rng", "n")]
+                raise self._refuse(
+                    f"sampler.parameters.{name} is not a parameter of {table.python}. "
+                    + (suggestion(name, own) if own else "Remove it.")
+                )
+
+    def _add_others(self, table: SamplerTable) -> None:
         for word in table.command or ():
             if not os.path.isabs(word) and os.path.isfile(self._folder / word):
                 self._add_file(self._folder / word, self._folder)
                 if word.endswith(".py"):
                     self._add_module(self._folder / word, self._folder, [(self._folder / word).parent])
         for pattern in table.files:
-            if os.path.isabs(pattern):
-                raise self._refuse(f"sampler.files: write {pattern} from the campaign file's folder.")
+            if os.path.isabs(pattern) or not pattern:
+                raise self._refuse(f"sampler.files: write {pattern!r} from the campaign file's folder.")
             exact = self._folder / pattern
-            places = [exact] if exact.exists() else sorted(self._folder.glob(pattern))
+            matches = glob.iglob(pattern, root_dir=self._folder, recursive=True)
+            places = [exact] if exact.exists() else self._few(self._folder / x for x in matches)
             if not places:
                 raise self._refuse(f"sampler.files: {pattern} does not exist in {self._folder}.")
-            for path in (p for place in places for p in (place, *sorted(place.rglob("*")))):
-                ignored = (
-                    p == "__pycache__" or p.endswith(".zarr")
-                    for p in path.relative_to(self._folder).parts[:-1]
-                )
-                if path.is_file() and not any(ignored):
+            for path in (p for place in places for p in (place, *self._few(place.rglob("*")))):
+                if path.is_file() and not self._is_output(path):
                     self._add_file(path, self._folder)
+            if exact.exists() and not (exact.is_file() or exact.is_dir()):
+                raise self._refuse(f"sampler.files: {pattern} is a device or a pipe, not a file.")
 
-    def _add_python(self, place: str, function: str) -> None:
+    def _is_output(self, path: Path) -> bool:
+        """Stores and caches change as a campaign runs, so they are never a sampler's data."""
+        folders = path.relative_to(self._folder).parents[:-1]
+        return any(
+            folder.name == "__pycache__"
+            or all((self._folder / folder / name).exists() for name in ("journal", "zarr.json"))
+            for folder in folders
+        )
+
+    def _few(self, paths: Iterator[Path]) -> list[Path]:
+        found = list(itertools.islice(paths, MAX_FILES + 1))
+        if len(found) > MAX_FILES:
+            raise self._refuse(f"sampler.files names over {MAX_FILES:,} files. Name fewer.")
+        return sorted(found)
+
+    def _add_python(self, place: str, function: str) -> list[str] | None:
+        """The parameters that the function takes, where its source shows them."""
         root = self._folder
         if place.endswith(".py"):
             path = Path(os.path.abspath(root / place))
@@ -122,21 +192,23 @@ class Sources:
         else:
             home, paths = _find(place, root)
             if not paths:
-                top = place.partition(".")[0]
-                if not top.isidentifier() or find_spec(top) is None:
-                    raise self._refuse(f"sampler.python: there is no module {place}. Install it.")
-                return
+                if not _is_compiled(place):
+                    raise self._refuse(
+                        f"sampler.python: there is no module {place}. Check the name, or install it."
+                    )
+                return None
             if is_installed(paths[-1]):
                 self.installed[place] = paths[-1].read_bytes()
-                return
+                return None
             tree = [self._add_module(path, home, [home]) for path in paths][-1]
         if not _binds(tree, function):
             raise self._refuse(f"sampler.python: {place} defines no {function}. Check the name.")
+        return _parameters(tree, function)
 
     def _add_module(self, path: Path, root: Path, roots: list[Path]) -> ast.AST:
         try:
             tree = ast.parse(self._add_file(path, root), path.name)
-        except (SyntaxError, ValueError) as error:
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self._refuse(f"the sampler is not valid Python: {error}.") from None
         self._seen.add((path,))
         for imported in _imports(tree, path, roots):

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from campaign.definition.keys import pairs
 from campaign.errors import InputError
 from workers.job import Job
 from workers.method import MAX_LEVEL
@@ -68,8 +69,13 @@ class Spec(Job):
         return self.model_dump(mode="json", exclude_defaults=True)
 
     def value_at(self, key: str) -> Any:
-        value: Any = self.model_dump(mode="json", include={key.partition(".")[0]})
-        for part in key.split("."):
+        """A whole table comes without its defaults."""
+        head, *rest = key.split(".")
+        own = getattr(self, head, None)
+        if isinstance(own, Table) and not rest:
+            return own.model_dump(mode="json", exclude_defaults=True)
+        value: Any = self.model_dump(mode="json", include={head})[head]
+        for part in rest:
             value = value[part]
         return value
 
@@ -80,7 +86,10 @@ def job_of(plain: Mapping[str, Any]) -> dict[str, Any]:
 
 def identity(plain: Mapping[str, Any]) -> dict[str, Any]:
     """All that decides a run's samples, by dotted key."""
-    found = flatten(job_of(plain))
+    found = {
+        key: _whole(value) if key.startswith("sampler.parameters.") else value
+        for key, value in flatten(job_of(plain)).items()
+    }
     for key in SamplerTable.adjustable:
         found.pop(f"sampler.{key}", None)
     for table, key in (("model", "initial"), ("payoff", "value")):  # where order matters
@@ -89,19 +98,19 @@ def identity(plain: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _whole(value: Any) -> Any:
+    """2.0 is the same parameter as 2."""
+    if isinstance(value, list):
+        return list(map(_whole, value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= (
-            flatten(value, f"{prefix}{key}.")
-            if isinstance(value, Mapping)
-            else {f"{prefix}{key}": value}
-        )
-    return flat
+    return dict(pairs(table, prefix))
 
 
 def validate(tables: Mapping[str, Any], where: str) -> Spec:
@@ -125,7 +134,7 @@ def explain(error: ValidationError) -> str:
         return f"{key} is missing. Add it."
     if first["type"] == "literal_error":
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return f"{key} cannot be {given!r}. {suggestion(str(given), choices)}"
+        return f"{key} cannot be {given!r:.60}. {suggestion(str(given), choices)}"
     if first["type"] in _EXPECTED:
         return f"{key} must be {_EXPECTED[first['type']].format(**context)}, not {given!r:.60}."
     return f"{key}: {first['msg']}."

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
-from campaign.definition.keys import dotted, with_value
+from campaign.definition.keys import pairs, resolved, typed, value_of, with_value, without
 from campaign.errors import InputError
+from workers import job
+from workers.tables import MAX_DEPTH, plain_word, read_list
 
 MAX_RUNS = 200_000
+MAX_DIMENSIONS = 24
 SCENARIO = "scenario"
+_KINDS = {"model": job.MODELS, "payoff": job.PAYOFFS}
+_OTHER_TARGET = {"rmse": "relative_rmse", "relative_rmse": "rmse"}
 
 
 @dataclass(frozen=True)
@@ -25,12 +32,23 @@ class Axis:
     rows: Sequence[Mapping[str, Any]] = ()
     """For scenarios, the values that each sets, by dotted key."""
 
-    @property
+    @functools.cached_property
     def keys(self) -> list[str]:
         return list(dict.fromkeys(k for row in self.rows for k in row)) if self.rows else [self.key]
 
     def settings(self, index: int) -> Mapping[str, Any]:
         return self.rows[index] if self.rows else {self.key: self.values[index]}
+
+    @functools.cached_property
+    def kinds(self) -> set[tuple[str, str]]:
+        """Each kind of model or payoff that it sets, after the name of that table."""
+        return {
+            (table, plain_word(str(settings[f"{table}.kind"])))
+            for table in _KINDS
+            if f"{table}.kind" in self.keys
+            for settings in map(self.settings, range(len(self.values)))
+            if f"{table}.kind" in settings
+        }
 
 
 def text_of(value: Any) -> str:
@@ -39,41 +57,77 @@ def text_of(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def read_sweep(table: Any, where: str, prefix: str = "") -> list[Axis]:
+def read_sweep(table: Any, where: str, tables: Mapping[str, Any] | None = None) -> list[Axis]:
     if not isinstance(table, Mapping):
         raise InputError(f'{where}: sweep must be a table, with keys such as "payoff.strike".')
-    axes = []
-    for key, values in table.items():
-        if isinstance(values, Mapping):
-            axes += read_sweep(values, where, f"{prefix}{key}.")
-        elif isinstance(values, list) and values:
-            axes.append(Axis(dotted(f"{prefix}{key}"), values))
-        else:
-            raise InputError(f"{where}: sweep.{prefix}{key} must be a list of one value or more.")
+    axes, tables = [], tables or {}
+    for written, values in pairs(table):
+        key = resolved(written, tables)
+        check_key(key, f"{where}: sweep")
+        if isinstance(values, str) and values.strip().startswith("["):
+            try:
+                values = read_list(values)
+            except ValueError as error:
+                raise InputError(f"{where}: sweep.{key} {error}") from None
+        if not isinstance(values, list) or not values:
+            raise InputError(f"{where}: sweep.{key} must be a list of one value or more.")
+        _check_count(len(values), where)
+        axes.append(Axis(key, [typed(key, value, tables) for value in values]))
     return axes
 
 
-def check(axes: Sequence[Axis], where: str) -> None:
-    runs = math.prod(len(axis.values) for axis in axes)
+def check_key(key: str, where: str) -> None:
+    parts = key.split(".")
+    if not all(parts) or len(parts) > MAX_DEPTH:
+        raise InputError(f"{where}: {key!r:.60} is not a key. Write one such as payoff.strike.")
+
+
+def _check_count(runs: int, where: str) -> None:
     if runs > MAX_RUNS:
         raise InputError(f"{where} has {runs:,} runs; the limit is {MAX_RUNS:,}. Split the campaign.")
-    for a, b in itertools.combinations([key for axis in axes for key in axis.keys], 2):
-        if f"{a}.".startswith(f"{b}.") or f"{b}.".startswith(f"{a}."):
-            raise InputError(
-                f"{where}: {max(a, b)} is set twice by the sweep or scenarios. Remove one."
-            )
-    if any("budget.max_time" in axis.keys for axis in axes):
-        raise InputError(f"{where}: budget.max_time holds for all runs together, so it cannot vary.")
+
+
+def check(axes: Sequence[Axis], where: str) -> None:
+    if len(axes) > MAX_DIMENSIONS:
+        raise InputError(
+            f"{where} has {len(axes)} dimensions; the limit is {MAX_DIMENSIONS}. Use scenarios."
+        )
+    _check_count(math.prod(len(axis.values) for axis in axes), where)
+    for a, b in itertools.pairwise(sorted(f"{key}." for axis in axes for key in axis.keys)):
+        if b.startswith(a):
+            raise InputError(f"{where}: {b[:-1]} is set twice by the sweep or scenarios. Remove one.")
+    if any(key in ("budget", "budget.max_time") for axis in axes for key in axis.keys):
+        raise InputError(
+            f"{where}: budget.max_time holds for all runs together, so neither it nor the whole "
+            "budget can vary. Vary budget.max_level or budget.max_cost."
+        )
 
 
 def indices(axes: Sequence[Axis]) -> Iterator[tuple[int, ...]]:
     return itertools.product(*(range(len(axis.values)) for axis in axes))
 
 
+@functools.cache
+def keys_of_kind(table: str, kind: str) -> frozenset[str]:
+    classes = (c for c in _KINDS[table] if kind in get_args(c.model_fields["kind"].annotation))
+    return frozenset(key for c in classes for key in c.model_fields)
+
+
 def tables_at(base: Mapping[str, Any], axes: Sequence[Axis], index: Sequence[int]) -> Mapping[str, Any]:
+    settings = {k: v for axis, i in zip(axes, index, strict=True) for k, v in axis.settings(i).items()}
+    for table in _KINDS:
+        kinds = [kind for axis in axes for name, kind in axis.kinds if name == table]
+        if kinds and isinstance(base.get(table), Mapping):
+            # Where the kind varies, a run takes from the table only what its own kind has.
+            given = plain_word(str(value_of(base, f"{table}.kind")))
+            own = plain_word(str(settings.get(f"{table}.kind", given)))
+            others = {key for kind in (given, *kinds) for key in keys_of_kind(table, kind)}
+            base = {**base, table: without(base[table], *(others - keys_of_kind(table, own)))}
     for axis, i in zip(axes, index, strict=True):
-        for key, value in axis.settings(i).items():
-            base = with_value(base, key, value)
+        if axis.rows:
+            base = without(base, *(b for a, b in _OTHER_TARGET.items() if a in axis.rows[i]))
+    for key, value in settings.items():
+        base = with_value(base, key, value)
     return base
 
 
@@ -90,9 +144,10 @@ def dimension_names(keys: Sequence[str]) -> list[str]:
     """A key's last part, or if that is taken, the whole key with underscores."""
     names: list[str] = []
     for key in keys:
-        whole = key.replace(".", "_").replace("/", "_")
-        choices = (key.rpartition(".")[2], whole, f"sweep_{whole}")
-        names.append(next(c for c in choices if c not in _TAKEN and c not in names and "/" not in c))
+        whole = re.sub(r"[./\\]", "_", key)
+        choices = (key.rpartition(".")[2], whole, f"sweep_{whole}", f"sweep_{len(names)}_{whole}")
+        free = (c for c in choices if c not in _TAKEN and c not in names)
+        names.append(next(c for c in free if not re.search(r"^__|[/\\]", c)))
     return names
 
 

@@ -8,12 +8,12 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from workers.symbolic.evaluation import evaluate
 from workers.symbolic.expression import parameter
 from workers.symbolic.formula import parse
-from workers.tables import BadKey, Count, Formula, Rate, Table, read_number
+from workers.tables import BadKey, Count, Formula, Rate, Table, read_number, trimmed
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -27,7 +27,7 @@ def _read_duration(value: Any) -> Any:
     if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
         text = "{}h{}m{}s".format(*clock.groups())
     part = r"(\d+\.?\d*|\.\d+)\s*(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:ours?)?|d(?:ays?)?)\s*"
-    if re.fullmatch(f"(?:{part})+", text):
+    if len(text) < 100 and re.fullmatch(f"(?:{part})+", text):
         return sum(float(count) * _UNITS[unit[0]] for count, unit in re.findall(part, text))
     try:
         return read_number(text, percent=False)
@@ -54,6 +54,7 @@ def _plain(value: Any) -> Any:
 
 Duration = Annotated[float, BeforeValidator(_read_duration), Field(gt=0)]
 """In seconds."""
+_Argument = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
 
 class SamplerTable(Table):
@@ -61,8 +62,8 @@ class SamplerTable(Table):
     adjustable: ClassVar[tuple[str, ...]] = ("cost", "timeout", "on_failure", "max_failures")
     """Keys that change no sample's value, and so may change when a store carries on."""
 
-    python: str | None = None
-    command: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    python: Annotated[str, AfterValidator(trimmed)] | None = None
+    command: Annotated[tuple[_Argument, ...], Field(min_length=1)] | None = None
     files: tuple[str, ...] = ()
     parameters: dict[str, Annotated[Any, BeforeValidator(_plain)]] = Field(default={})
     cost: Formula = "2**level"
@@ -77,6 +78,8 @@ class SamplerTable(Table):
             raise BadKey("python", "or sampler.command must be given, and not both.")
         if self.python is not None and not re.fullmatch(r".+:\w+", self.python):
             raise BadKey("python", 'must look like "flow.py:sample" or "package.module:sample".')
+        if self.command and not self.command[0].strip():
+            raise BadKey("command", "must start with the program's name.")
         if self.command and self.batch:
             raise BadKey("batch", "serves Python samplers: a program runs once a sample. Remove it.")
         return self

@@ -1,0 +1,126 @@
+"""The value in a cell of a scenario file. A problem is a ValueError, worded to follow the key."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from workers.tables import plain_digits, read_list, read_number, unquoted
+
+_OTHER = {".": ",", ",": "."}
+_TEXT_KEYS = ("sampler.python", "sampler.command", "sampler.files")
+_ZEROS = re.compile(r"0\d+")
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?P<gap>[{_OTHER[mark]}\s'\u2019])\d{{3}}(?:(?P=gap)\d{{3}})*|\d*"
+    return re.compile(
+        rf"(?=[-+]?[{mark}]?\d)(?P<whole>[-+]?(?:{whole}))(?P<part>[{mark}]\d*)?"
+        r"(?P<rest>(?:[eE][-+]?\d{1,4})?\s*%?)"
+    )
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
+
+
+def _readings(text: str) -> dict[str, str]:
+    """The number in plain form, for each decimal mark with which the text is one."""
+    found = {}
+    for mark, pattern in _PATTERNS.items():
+        if match := pattern.fullmatch(plain_digits(text)):
+            whole = match["whole"].replace(match["gap"] or "_", "")
+            found[mark] = whole + (match["part"] or "").replace(",", ".") + match["rest"]
+    return found
+
+
+class Notation:
+    """How a file writes numbers, as far as its cells show it beyond doubt."""
+
+    def __init__(self, cells: Iterable[str], separator: str) -> None:
+        self._is_standard = separator in (",", "")
+        self._decimal: set[str] = set()
+        self._grouping: set[str] = set()
+        for text in cells:
+            if len(readings := _readings(text)) == 1:
+                (mark,) = readings
+                self._decimal.add(mark)
+                if _OTHER[mark] in text:
+                    self._grouping.add(_OTHER[mark])
+
+    def number(self, text: str) -> str | None:
+        readings = _readings(text)
+        if list(readings) == [","] and self._is_standard and "." in self._decimal:
+            raise ValueError(
+                f"is {text!r}, but other cells have decimal points. Write a point, or put a list "
+                "in square brackets."
+            )
+        if len(set(readings.values())) < 2:
+            return next(iter(readings.values()), None)
+        mark = "." if "." in text else ","
+        if self._decimal == {mark} or (mark == "." and self._is_standard and not self._decimal):
+            return readings[mark]
+        if self._decimal == {_OTHER[mark]} and mark in self._grouping:
+            return readings[_OTHER[mark]]
+        longer = re.sub(r"[.,]\d+", r"\g<0>0", text)
+        raise ValueError(
+            f"is {text!r}, which is ambiguous: the {'point' if mark == '.' else 'comma'} may mark "
+            f"decimals or thousands. Write {longer} or {readings[_OTHER[mark]]}."
+        )
+
+    def _item(self, text: str, has_type: bool) -> Any:
+        if text.lower() in ("true", "false"):
+            return text.lower() == "true"
+        if (number := self.number(text)) is None:
+            return text
+        # Whether a percentage makes sense is for the key to say, if it is one of ours.
+        return number if has_type and "%" in number else read_number(number)
+
+    def value(self, text: str, key: str, example: Any) -> Any:
+        """`example` is the campaign file's value, which is all that gives a user's parameter a type."""
+        has_type, bare = not key.startswith("sampler.parameters."), unquoted(text)
+        if not has_type and (isinstance(example, str) or (example is None and bare != text)):
+            return bare
+        if bare.startswith("[") and bare.endswith("]"):
+            return self._list(bare, key, has_type)
+        if key in _TEXT_KEYS:
+            return bare
+        value = self._item(bare, has_type)
+        if has_type:
+            return value
+        if example is None and _ZEROS.fullmatch(bare):
+            raise ValueError(
+                f"is {text!r}, which may be a number or text. Give it a value in the campaign "
+                "file to show which."
+            )
+        if example is not None and kind_of(value) != kind_of(example):
+            raise ValueError(f"must be {kind_of(example)}, as in the campaign file, not {text!r:.60}.")
+        return like(value, example)
+
+    def _list(self, text: str, key: str, has_type: bool) -> list[Any]:
+        if key in _TEXT_KEYS:
+            return read_list(text)
+        if ";" in text:
+            return read_list(text, lambda item: self._item(item, has_type), ";")
+        if "," in self._decimal and re.search(r"\d,\d", text):
+            raise ValueError(
+                f"is {text!r:.60}, in a file with decimal commas. Put semicolons between its items."
+            )
+        return read_list(text, lambda item: _POINTS._item(item, has_type))
+
+
+_POINTS = Notation((), ",")
+
+
+def kind_of(value: Any) -> str:
+    names = {bool: "true or false", str: "text", list: "a list", dict: "a table"}
+    return names.get(type(value), "a number")
+
+
+def like(value: Any, example: Any) -> Any:
+    """A number in the type of the example, since a spreadsheet does not keep 2 and 2.0 apart."""
+    if type(example) is float and type(value) is int:
+        return float(value)
+    if type(example) is int and type(value) is float and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    return value

@@ -1,0 +1,136 @@
+"""The dimension `scenario`, from a CSV file or a list of tables."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from campaign.definition import keys
+from campaign.definition.cells import Notation, kind_of
+from campaign.definition.sheet import NAME, Sheet, read_sheet
+from campaign.definition.sweep import SCENARIO, Axis, text_of
+from campaign.definition.text import check_decoded
+from campaign.errors import InputError
+from workers.tables import plain_word, trimmed
+
+_REMARKS = ("note", "notes", "comment", "comments", "description")
+_TOTAL = re.compile(r"(grand_|sub_?)?totals?:?|sum(me)?:?|gesamt:?")
+
+_Scenario = tuple[str, str, dict[str, Any]]
+"""Where it is written, its name if it has one, and its values by dotted key."""
+
+
+def read_scenarios(
+    given: Any, tables: Mapping[str, Any], folder: Path, where: str
+) -> tuple[Axis, dict[str, str]]:
+    """The axis, and by name the place where each scenario is written."""
+    if isinstance(given, str) and given.strip():
+        found = _from_sheet(read_sheet(_path(given, folder, where)), tables)
+    elif isinstance(given, list) and given and all(isinstance(row, dict) for row in given):
+        found = [_from_table(row, tables, f"{where}, scenario {i}") for i, row in enumerate(given, 1)]
+    else:
+        raise InputError(f"{where}: scenarios must be a CSV file's path, or a list of tables.")
+    places: dict[str, str] = {}
+    for number, (place, written, _) in enumerate(found, 1):
+        name = unicodedata.normalize("NFC", re.sub(r"\s", " ", trimmed(written))) or str(number)
+        if re.search(r"[\x00-\x1f\x7f-\x9f]", name):
+            raise InputError(f"{place}: the name {name!r:.60} holds a control character. Remove it.")
+        if name in places:
+            raise InputError(f"{place}: the name {name:.60} is taken, at {places[name]}. Rename one.")
+        places[name] = place
+    return Axis(SCENARIO, list(places), [row for _, _, row in found]), places
+
+
+def _path(given: str, folder: Path, where: str) -> Path:
+    if re.search(r"[\x00-\x1f]", given.strip()):
+        raise InputError(f"{where}: scenarios is {given!r:.80}. Write the path with forward slashes.")
+    forms = (given, trimmed(given).replace("\\", "/"))
+    paths = [folder / os.path.expanduser(form) for form in forms]
+    return next(filter(os.path.exists, paths), paths[0])
+
+
+def _from_table(table: Mapping[str, Any], tables: Mapping[str, Any], place: str) -> _Scenario:
+    row: dict[str, Any] = {}
+    for written, value in keys.pairs(table):
+        key = keys.resolved(written, tables)
+        if key != NAME and not keys.is_key(key):
+            raise InputError(f"{place}: {keys.unknown(written, tables)}")
+        if key in row:
+            raise InputError(f"{place}: {key} is given twice. Remove one.")
+        if value is not None:
+            row[key] = keys.typed(key, value, tables)
+    return place, text_of(row.pop(NAME, "")), row
+
+
+def _columns(sheet: Sheet, tables: Mapping[str, Any]) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    line, count = sheet.header.line, len(sheet.rows)
+    for i, head in enumerate(sheet.header.cells):
+        if head.startswith("#") or plain_word(head) in _REMARKS:
+            continue
+        if not head:
+            cells = [row.cells[i] for row in sheet.rows]
+            is_index = i == 0 and any(cells == [str(n + k) for n in range(count)] for k in (0, 1))
+            if any(cells) and not is_index:  # pandas and R write their row numbers so
+                row = next(row for row in sheet.rows if row.cells[i])
+                raise sheet.refuse(
+                    row.line,
+                    f"column {i + 1} holds {row.cells[i]!r:.40}, but has no head. Give it one.",
+                )
+            continue
+        check_decoded(head, sheet.path, line)
+        key = keys.resolved(head, tables)
+        if key != NAME and not keys.is_key(key):
+            raise sheet.refuse(
+                line, f"{keys.unknown(head, tables)} To leave a column out, start its head with #."
+            )
+        if key in columns:
+            raise sheet.refuse(line, f"{key} heads columns {columns[key] + 1} and {i + 1}. Remove one.")
+        columns[key] = i
+    return columns
+
+
+def _from_sheet(sheet: Sheet, tables: Mapping[str, Any]) -> list[_Scenario]:
+    columns = _columns(sheet, tables)
+    names = columns.pop(NAME, None)
+    examples = {key: keys.value_of(tables, key) for key in columns}
+    numeric = [
+        i
+        for key, i in columns.items()
+        if not (key.startswith("sampler.") and isinstance(examples[key], str))
+    ]
+    notation = Notation({row.cells[i] for row in sheet.rows for i in numeric}, sheet.separator)
+    found: list[_Scenario] = []
+    for row in sheet.rows:
+        name, values = "" if names is None else row.cells[names], {}
+        check_decoded(name, sheet.path, row.line)
+        for key, i in columns.items():
+            if text := row.cells[i]:
+                check_decoded(text, sheet.path, row.line)
+                try:
+                    values[key] = notation.value(text, key, examples[key])
+                except ValueError as error:
+                    raise sheet.refuse(row.line, f"{key} {error}") from None
+        found.append((f"{sheet.path}, line {row.line}", name, values))
+    last = sheet.rows[-1]
+    if len(found) > 1 and any(_TOTAL.fullmatch(plain_word(c)) for c in (found[-1][1], last.cells[0])):
+        raise sheet.refuse(last.line, "this looks like a row of totals. Remove it, or rename it.")
+    for key in columns:
+        if key.startswith("sampler.parameters.") and examples[key] is None:
+            _check_one_kind(key, found)
+    return found
+
+
+def _check_one_kind(key: str, found: Sequence[_Scenario]) -> None:
+    """Without this, `n/a` in a column of numbers would reach the user's sampler as text."""
+    kinds = [(place, row[key]) for place, _, row in found if key in row]
+    for place, value in kinds:
+        if kind_of(value) != kind_of(kinds[0][1]):
+            raise InputError(
+                f"{place}: {key} is {value!r:.40}, but {kind_of(kinds[0][1])} in the first row that "
+                "has it. Correct it, or give it a value in the campaign file to show its type."
+            )

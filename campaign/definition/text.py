@@ -1,0 +1,97 @@
+"""A file's text, whatever program saved it."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import stat
+from pathlib import Path
+
+from campaign.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OFFICE = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf", b"%PDF")
+
+# A byte that is not UTF-8 is held as the surrogate U+DC00 + byte. The Latin code pages of Windows
+# (1250, 1252, 1254, 1257) agree on the bytes below, and the neighbours asked for rule out other
+# scripts, whose letters come in runs, and the first bytes of two-byte characters.
+_BYTE = "[\udc80-\udcff]"
+_LETTER = "[\udcc4\udcc9\udcd3\udcd6\udcdc\udcdf\udce4\udce9\udcf3\udcf6\udcfc]"  # ÄÉÓÖÜßäéóöü
+_SIGN = "[\udc80\udc96\udc97\udca7\udcb0]"  # euro, dashes, section, degree
+_CERTAIN = re.compile(
+    rf"(?<=[A-Za-z]){_LETTER}{{1,2}}(?!{_BYTE})|(?<!{_BYTE}){_LETTER}(?=[a-z]{{2}}|[A-Z]{{2}})"
+    rf"|(?<!{_BYTE})(?:{_SIGN}(?![@-~]|{_BYTE})|\udca0+(?!{_BYTE}))"
+    r"|(?<=[A-Za-z])\udc92(?=s\b)|\udc93[ -~]{0,200}\udc94"  # an apostrophe, a pair of quotes
+)
+_UNCERTAIN = re.compile(_BYTE)
+
+
+def _content(path: Path, limit: int) -> bytes:
+    try:
+        status = os.stat(path)  # opening a pipe would wait for its writer
+        if not stat.S_ISREG(status.st_mode):
+            what = "a folder" if stat.S_ISDIR(status.st_mode) else "a device or a pipe"
+            raise InputError(f"{path} is {what}, not a file. Give a file's path.")
+        if status.st_size <= limit:
+            with open(path, "rb") as file:
+                if len(content := file.read(limit + 1)) <= limit:
+                    return content
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} cannot be a file's name here. Check the path.") from None
+    raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Split the campaign.")
+
+
+def _encoding(content: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
+        return marked
+    even, odd = (content[start:200:2].count(0) for start in (0, 1))
+    if abs(even - odd) > len(content[:200]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, limit: int) -> str:
+    """With plain line ends. Bytes of an unknown code page are kept for `check_decoded` to find,
+    since they do no harm in a comment or a title."""
+    content = _content(path, limit)
+    if content.startswith(_OFFICE):
+        raise InputError(f"{path} is a workbook or a document. Save it as plain text, or as CSV.")
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: the {encoding.upper()} text is broken. Save the file as UTF-8."
+        ) from None
+    if _UNCERTAIN.search(text):
+        text = _CERTAIN.sub(lambda m: m[0].encode("ascii", "surrogateescape").decode("cp1252"), text)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a NUL byte is not text. Save the file as UTF-8.")
+    if text.lstrip().startswith("```"):  # copied from a page together with its fence
+        text = re.sub(r"(?m)^[ \t]*```\w*[ \t]*$", "", text)
+    return text
+
+
+def is_decoded(text: str) -> bool:
+    return text.isascii() or not _UNCERTAIN.search(text)
+
+
+def check_decoded(text: str, path: Path, line: int) -> None:
+    if not is_decoded(text):
+        shown = text.encode("utf-8", "surrogateescape").decode("ascii", "backslashreplace")
+        raise InputError(
+            f"{path}, line {line}: {shown:.60} is not UTF-8, and code pages differ on what it says. "
+            'Save the file with the encoding UTF-8 (in a spreadsheet, as "CSV UTF-8").'
+        )
