@@ -3,41 +3,34 @@
 from __future__ import annotations
 
 import json
-import math
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from campaign.definition.sweep import text_of
+from campaign.results import rows as rows_of
 from campaign.results import verdicts
-from campaign.results.dataset import Results, RunResult
-from campaign.results.digits import measured, short
+from campaign.results.dataset import Results
+from campaign.results.text import clipped, printable, width_of
 
-_BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
-_BY_LEVEL = (
-    "level_mean",
-    "level_variance",
-    "level_kurtosis",
-    "fine_mean",
-    "fine_variance",
-    "consistency",
-)
+_NARROWEST = 12
+"""To which a name may be clipped."""
 
 
 def wrapped(text: str) -> str:
     """Prose is wrapped on a terminal. Tracebacks and commands are left whole."""
-    first, *rest = text.split("\n")
-    if not sys.stderr.isatty() or ": campaign " in first:
-        return text
-    width = shutil.get_terminal_size().columns
-    return "\n".join(
-        [textwrap.fill(first, width, subsequent_indent="  ", break_on_hyphens=False), *rest]
-    )
+    first, *rest = printable(text, "\n\t").split("\n")
+    if sys.stderr.isatty() and ": campaign " not in first:
+        width = shutil.get_terminal_size().columns
+        first = textwrap.fill(
+            first, width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+        )
+    return "\n".join([first, *rest])
 
 
 def say(text: str) -> None:
+    sys.stdout.flush()
     print(wrapped(text), file=sys.stderr)
 
 
@@ -47,95 +40,74 @@ def print_json(value: Any) -> None:
     print(json.dumps(strict, indent=2))
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 0) -> None:
-    """Plain padding, since a layout engine takes seconds over ten thousand rows."""
-    cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
+def _fitted(columns: list[list[str]], text_columns: int, room: int) -> list[list[str]]:
+    """Long names are clipped, as far as they can still be told apart."""
+    names = [set(column) for column in columns]
+    widths, open_ = [max(map(width_of, own)) for own in names], set(range(text_columns))
+    while open_ and sum(widths) > room:
+        i = max(open_, key=widths.__getitem__)
+        width = max(min(widths[i] - 1, room), _NARROWEST)
+        if width < widths[i] and len({clipped(name, width) for name in names[i]}) == len(names[i]):
+            widths[i] = width
+        else:
+            open_.remove(i)
+    return [[clipped(cell, w) for cell in column] for column, w in zip(columns, widths, strict=True)]
+
+
+def print_table(
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    text_columns: int = 0,
+    spare: Sequence[str] = (),
+) -> None:
+    """Plain padding, since a layout engine takes seconds over ten thousand rows.
+
+    To fit a terminal it clips names, and then leaves out `spare` columns. A pipe gets everything.
+    """
+    whole = [list(map(printable, column)) for column in zip(header, *rows, strict=True)]
+    columns, gap = whole, 2
+    if sys.stdout.isatty():
+        room = shutil.get_terminal_size().columns
+        for dropped in range(len(spare) + 1):
+            kept = [column for column in whole if column[0] not in spare[:dropped]]
+            columns = _fitted(kept, text_columns, room - gap * (len(kept) - 1))
+            if sum(gap + max(map(width_of, column)) for column in columns) - gap <= room:
+                break
+    widths = [max(map(width_of, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        pads = (" " * (w - width_of(cell)) for cell, w in zip(row, widths, strict=True))
         padded = (
-            c.ljust(w) if i < text_columns else c.rjust(w)
-            for i, (c, w) in enumerate(zip(row, widths, strict=True))
+            c + p if i < text_columns else p + c for i, (c, p) in enumerate(zip(row, pads, strict=True))
         )
-        print("  ".join(padded).rstrip())
+        line = (" " * gap).join(padded).rstrip()
+        print(
+            line.encode(sys.stdout.encoding or "utf-8", "replace").decode(
+                sys.stdout.encoding or "utf-8"
+            )
+        )
 
 
-def _records(results: Results, levels: bool) -> Iterator[tuple[RunResult, dict[str, Any]]]:
-    """One for each run and output, under the dataset's names."""
-    for run in results.runs:
-        summary, used = run.summary, run.summary.get("levels", [])
-        for i, output in enumerate(summary.get("outputs") or results.outputs or [None]):
-            record = {**run.at, "output": output, "status": run.status}
-            record |= {name: summary[name][i] if used else math.nan for name in _BY_OUTPUT}
-            record |= {"finest_level": max(used, default=None), "cost": summary.get("cost", 0.0)}
-            record |= {"seconds": run.seconds, "message": run.message}
-            record |= {name: summary.get(name, []) for name in ("warnings", "notes")}
-            if levels:
-                record["levels"] = [
-                    {"level": level}
-                    | {name: summary[name][j] for name in ("samples", "skipped", "level_cost")}
-                    | {name: summary[name][i][j] for name in _BY_LEVEL}
-                    for j, level in enumerate(used)
-                ]
-            yield run, record
-
-
-def _print_levels(run: RunResult, record: dict[str, Any]) -> None:
-    rates = ", ".join(f"{name} {short(record[name])}" for name in ("alpha", "beta", "savings"))
-    print(f"\n{' '.join(filter(None, (run.label, record['output'])))}: {rates}")
-    rows = [
-        [
-            str(k["level"]),
-            f"{k['samples']:,}",
-            measured(k["level_mean"], math.sqrt(k["level_variance"] / k["samples"]))
-            if abs(k["level_mean"]) > 1e-10
-            else short(k["level_mean"], 1),
-            short(k["level_variance"]),
-            short(k["level_kurtosis"]),
-            f"{k['consistency']:.2f}",
-            short(k["level_cost"], 3),
-        ]
-        for k in record["levels"]
-    ]
-    print_table(["level", "samples", "mean", "variance", "kurtosis", "consistency", "cost"], rows)
-
-
-def print_results(results: Results, store: str | None, as_json: bool, levels: bool) -> None:
-    records = list(_records(results, levels))
-    if as_json:
-        print_json([record for _, record in records])
-    else:
-        rows = [
-            [
-                *map(text_of, run.at.values()),
-                record["output"] or "-",
-                record["status"],
-                measured(
-                    record["estimate"],
-                    record["std_error"] if math.isnan(record["rmse"]) else record["rmse"],
-                ),
-                short(record["rmse"]),
-                short(record["target"]),
-                short(record["finest_level"]),
-                short(record["cost"]),
-            ]
-            for run, record in records
-        ]
-        header = [
-            *results.dimensions,
-            "output",
-            "status",
-            "estimate",
-            "rmse",
-            "target",
-            "level",
-            "cost",
-        ]
-        print_table(header, rows, text_columns=len(results.dimensions) + 2)
-        for run, record in records if levels else ():
-            _print_levels(run, record)
-    sys.stdout.flush()
+def print_remarks(results: Results) -> None:
     for kind, prefix in (("notes", "Note"), ("warnings", "Warning")):
         for remark in verdicts.remarks(results, kind):
             say(f"{prefix}: {remark}")
+
+
+def print_results(results: Results, store: str | None, as_json: bool, levels: bool) -> None:
+    """Results with no store are those of a convergence test, which has no target to meet."""
+    if as_json:
+        print_json([record for _, record in rows_of.records(results, results.runs, levels)])
+    else:
+        records = list(rows_of.in_reading_order(results, levels))
+        columns = ["output", "status", "estimate", "rmse", "target", "level", "cost"]
+        if store is None:
+            columns = ["output", "estimate", "std_error", "bias", "level", "cost"]
+        print_table(*rows_of.by_output(results, records, columns), spare=("cost", "level", "target"))
+        for run, record in records if levels else ():
+            if record["levels"]:
+                name = " ".join(filter(None, (run.label, record["output"])))
+                print(f"\n{wrapped(printable(': '.join(filter(None, (name, rows_of.rates(record))))))}")
+                print_table(*rows_of.by_level(record))
+    print_remarks(results)
     for problem in verdicts.problems(results, store):
         say(problem)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from decimal import Decimal
 
 _MOST_DIGITS = 12
 
@@ -12,8 +14,13 @@ def short(x: float | None, digits: int = 2) -> str:
         return "-"
     rounded = float(f"{x:.{digits}g}")
     if 1e-4 <= abs(rounded) < 1e5 or not rounded or math.isinf(x):
-        return f"{rounded:g}"
+        return f"{rounded + 0.0:g}"
     return _tidy(f"{x:.{digits - 1}e}")
+
+
+def stated(x: float) -> str:
+    """A target, with no zeros added to it."""
+    return re.sub(r"\.?0+e", "e", short(x, 3))
 
 
 def _tidy(text: str) -> str:
@@ -21,28 +28,46 @@ def _tidy(text: str) -> str:
     return f"{mantissa}e{int(exponent)}"
 
 
-def measured(value: float, error: float) -> str:
-    """Down to the second digit of the error."""
-    if not math.isfinite(value) or math.isnan(error):
-        return short(value, 3)
-    size = math.floor(math.log10(abs(value))) if value else None
-    if not error:
-        return f"{value:.{_MOST_DIGITS}g}"
-    last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
-    last = last if size is None else max(last, size - _MOST_DIGITS + 1)
-    if size is not None and size >= last and (size < -4 or last > 3):
-        return _tidy(f"{value:.{size - last}e}")
-    return (
-        f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
-        if last > -9
-        else f"{round(value, -last) + 0.0:.{_MOST_DIGITS}g}"
-    )
+def measured(value: float, doubt: float) -> str:
+    """Down to the second digit of `doubt`, its error."""
+    if not math.isfinite(value) or not math.isfinite(doubt):
+        return short(value, 2)
+    if not doubt:
+        return _exact(value)
+    last = _size(f"{doubt:.1e}") - 1
+    if value:
+        last = max(last, _size(f"{value:.15e}") - _MOST_DIGITS + 1)
+    rounded = Decimal(value).quantize(Decimal(1).scaleb(last))
+    if not rounded:
+        return f"{abs(rounded):f}" if -7 < last < 0 else "0"
+    if rounded.adjusted() < -4 or last > 0 or rounded.adjusted() > 8:  # padding would pass for digits
+        return _tidy(f"{rounded:e}")
+    return f"{rounded:f}"
+
+
+def error(x: float) -> str:
+    """Two digits, of which the second is kept even if it is 0."""
+    return measured(x, x) if 0 < x < 10 else short(x)
+
+
+def _size(scientific: str) -> int:
+    return int(scientific.partition("e")[2])
+
+
+def _exact(value: float) -> str:
+    text = f"{value + 0.0:.{_MOST_DIGITS}g}"
+    return _tidy(text) if "e" in text else text
+
+
+def count(n: float) -> str:
+    """Of samples, which is exact but soon too long to take in."""
+    return f"{round(n):,}" if n < 1e10 else short(n, 3)
 
 
 def duration(seconds: float | None) -> str:
     if seconds is None or not math.isfinite(seconds):
         return "unknown"
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, length in (("years", 31_557_600), ("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{short(seconds / length)} {unit}"
     return f"{short(seconds) if seconds < 1 else round(seconds)} s"

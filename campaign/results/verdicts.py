@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections import Counter
+from collections.abc import Sequence
 
 from campaign.definition.sweep import text_of
 from campaign.results.dataset import Results, RunResult
@@ -18,6 +20,33 @@ def exit_status(results: Results) -> int:
 
 def tally(results: Results) -> dict[str, int]:
     return dict(Counter(run.status for run in results.runs))
+
+
+def headline(results: Results, running: bool) -> tuple[str, str]:
+    """The status that stands for the whole campaign, and a sentence."""
+    counts = Counter(run.status for run in results.runs if run.active)
+    total, met = counts.total(), counts["converged"]
+    if met == total:
+        return (
+            "converged",
+            "The run met its target." if total == 1 else f"All {met:,} runs met their targets.",
+        )
+    state = "running" if running else "stopped"
+    if total == 1:
+        if counts["failed"]:
+            return "failed", "The run failed."
+        if counts["pending"] and not running:
+            return "pending", "The run has not begun."
+        return state, "The run is in progress." if running else "The run stopped short of its target."
+    rest = {
+        "failed": counts["failed"],
+        "stopped short": counts["stopped"] + counts["running"] * (not running),
+        "in progress": counts["running"] * running,
+        "not begun": counts["pending"],
+    }
+    others = ", ".join(f"{n:,} {what}" for what, n in rest.items() if n)
+    sentence = f"{met:,} of {total:,} runs met their targets; {others}."
+    return "failed" if counts["failed"] else state, f"In progress: {sentence}" if running else sentence
 
 
 def replay_command(run: RunResult, store: str | None) -> str:
@@ -36,9 +65,11 @@ def replay_command(run: RunResult, store: str | None) -> str:
     return shlex.join(map(str, words))
 
 
-def problems(results: Results, store: str | None) -> list[str]:
+def problems(
+    results: Results, store: str | None, statuses: Sequence[str] = ("failed", "stopped")
+) -> list[str]:
     """One for each of the first runs that failed or stopped, failures first."""
-    missed = [run for run in results.runs if run.active and run.status in ("failed", "stopped")]
+    missed = [run for run in results.runs if run.active and run.status in statuses]
     missed.sort(key=lambda run: run.status)
     found: list[str] = []
     for run in missed[:_MOST]:
@@ -54,14 +85,24 @@ def problems(results: Results, store: str | None) -> list[str]:
 
 
 def remarks(results: Results, kind: str) -> list[str]:
-    """The runs' "warnings" or "notes". Those that differ only in their figures are said once."""
-    groups: dict[str, list[tuple[RunResult, str]]] = {}
+    """The runs' "warnings" or "notes". Those that differ only in figures or outputs are said once."""
+    groups: dict[str, list[tuple[RunResult, str, str]]] = {}
     for run in results.runs:
         for text in run.summary.get(kind, ()):
-            groups.setdefault("".join(filter(str.isalpha, text)), []).append((run, text))
+            output, _, rest = text.partition(": ")
+            output, rest = (output, rest) if output in results.outputs else ("", text)
+            groups.setdefault(gist(rest), []).append((run, text, output))
     found = []
-    for (run, text), *others in groups.values():
-        everywhere = len(others) + 1 >= len(results.runs) and all(t == text for _, t in others)
-        more = f" (and {len(others):,} more)" if others else ""
-        found.append(text if everywhere else f"{run.label}{more}: {text}")
+    for (run, text, output), *others in groups.values():
+        everywhere = len(others) + 1 >= len(results.runs) and all(t == text for _, t, _ in others)
+        names = list(dict.fromkeys(name for *_, name in others if name not in ("", output)))
+        also = f", for {', '.join(names[:5])}{' and others' * (len(names) > 5)} too" * bool(names)
+        more = f"({len(others):,} more like it{also}.)" if others and not everywhere else ""
+        where = f"{run.label}:" if run.label and not everywhere else ""
+        found.append(" ".join(filter(None, (where, text, more))))
     return found[:_MOST] + [f"And more: see `{kind}` in the dataset."] * (len(found) > _MOST)
+
+
+def gist(text: str) -> str:
+    """The same for messages that differ only in their figures."""
+    return "".join(filter(str.isalpha, re.sub(r"\de[+-]?\d", "", text)))

@@ -1,0 +1,132 @@
+"""An output's levels as they might be, given a pilot: drawn where it looked, extended where not."""
+
+from __future__ import annotations
+
+import math
+import random
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from campaign.planning.statistics import Level, Series
+from workers.moments import REPLICATES, Sums
+
+_TREND_DOUBT = 0.3
+"""How far, relatively, a level's mean or variance may be from what the level below predicts."""
+_CLEAR = 4
+"""Standard errors. Of many noisy means a few reach two or three, and would flatten a fit."""
+
+
+@dataclass(frozen=True)
+class _Truth:
+    """One output on one level."""
+
+    mean: float
+    variance: float
+    kurtosis: float
+    samples: float
+    error: float
+    """The variance of the mean of that many samples."""
+    power: float
+    """That falls as samples ** -power."""
+
+
+def _blend(prior: float, prior_error: float, seen: float, error: float, luck: random.Random) -> float:
+    """A draw from the product of two normal densities."""
+    total = math.hypot(prior_error, error)
+    if not total:
+        return seen
+    weight = (prior_error / total) ** 2
+    return luck.gauss(prior + weight * (seen - prior), error * math.sqrt(weight))
+
+
+def _rates(series: Series) -> tuple[float, float]:
+    """Alpha is the theory's unless the fit is clearly another."""
+    order, alpha = series.order, series.order or 1.0
+    clear = [
+        k for k in series.corrections if abs(k.mean) > max(_CLEAR * math.sqrt(k.error), series.rounding)
+    ][-4:]
+    if len(clear) > 1:
+        first, last = clear[0], clear[-1]
+        span = (last.number - first.number) * math.log(2)
+        fitted = math.log(abs(first.mean / last.mean)) / span
+        doubt = math.hypot(*(math.sqrt(k.error) / k.mean for k in (first, last))) / span
+        if not order or abs(fitted - order) > 0.2 * order + 1.5 * doubt:
+            alpha = fitted
+    beta = alpha if math.isnan(series.beta) else series.beta
+    return min(max(alpha, 0.5), 2 * (order or 2.0)), min(max(beta, -1.0), 8.0)
+
+
+def sobol_power(path: Sequence[Level]) -> float:
+    """How fast Sobol points have cut a level's error. A replicate's first point is a random one."""
+    last = path[-1]
+    points = {REPLICATES: last.variance / REPLICATES} | {k.samples: k.error for k in path}
+    logs = [(math.log(n), math.log(error)) for n, error in points.items() if error > 0]
+    recent = [point for point in logs if point[0] >= math.log(last.samples / 300)]
+    logs = recent if len(recent) > 2 else logs
+    if len(logs) < 2:
+        return 1.0
+    return min(max(-statistics.linear_regression(*zip(*logs, strict=True)).slope, 1.0), 3.0)
+
+
+class PossibleOutput:
+    """One output's levels, as they might be."""
+
+    def __init__(self, series: Series, powers: Mapping[int, float], luck: random.Random) -> None:
+        self._series, self._powers, self._luck = series, powers, luck
+        self._seen = {level.number: level for level in series.levels}
+        self._alpha, self._beta = (rate * luck.lognormvariate(0, 0.07) for rate in _rates(series))
+        self._bend = luck.gauss(0, 0.07)
+        self._truths: dict[int, _Truth] = {}
+        self._noise: dict[int, tuple[int, float, float]] = {}
+
+    def _truth(self, k: int) -> _Truth:
+        if k not in self._truths:
+            self._truths[k] = self._from_pilot(k) if k in self._seen else self._from_below(k)
+        return self._truths[k]
+
+    def _from_below(self, k: int) -> _Truth:
+        below, fall = self._truth(k - 1), 2**-self._beta
+        return replace(
+            below,
+            mean=below.mean * 2**-self._alpha,
+            variance=below.variance * fall,
+            error=below.error * fall,
+        )
+
+    def _from_pilot(self, k: int) -> _Truth:
+        seen, luck = self._seen[k], self._luck
+        error, doubt = math.sqrt(seen.error), min(seen.doubt, 1.0)
+        mean, scale = luck.gauss(seen.mean, error), luck.gauss(0, doubt)
+        if k - 2 in self._seen:
+            trend = self._from_below(k)
+            if not seen.variance and math.sqrt(trend.variance) > self._series.rounding:
+                return trend
+            if abs(seen.mean) < _CLEAR * error:
+                spread = _TREND_DOUBT * abs(trend.mean)
+                mean = _blend(trend.mean, spread, seen.mean, error, luck)
+            if trend.variance and seen.variance and seen.samples < 20 * seen.kurtosis:
+                gap = math.log(trend.variance) - math.log(seen.variance)
+                scale = _blend(gap, 2 * _TREND_DOUBT, 0, doubt, luck)
+        power = max(self._powers[k] + self._bend, 1.0) if self._powers else 1.0
+        kurtosis, factor = seen.kurtosis if seen.kurtosis > 0 else 3.0, math.exp(scale)
+        return _Truth(mean, seen.variance * factor, kurtosis, seen.samples, seen.error * factor, power)
+
+    def sums(self, k: int, n: int, groups: int) -> tuple[Sums, list[float]]:
+        """What n samples might show, and the replicates' totals."""
+        truth, luck = self._truth(k), self._luck
+        before, z, w = self._noise.get(k, (0, 0.0, 0.0))
+        if n > before:  # the earlier samples are among the later, and so is their luck
+            kept, fresh = math.sqrt(before / n), math.sqrt(1 - before / n)
+            z, w = kept * z + luck.gauss(0, fresh), kept * w + luck.gauss(0, fresh)
+            self._noise[k] = n, z, w
+        error = truth.error * (truth.samples / n) ** truth.power
+        mean = truth.mean + z * math.sqrt(error)
+        doubt = math.sqrt(max(truth.kurtosis - 1, 0) / n + 2 / groups)
+        factor = math.exp(w * min(doubt, 1.0))
+        m2, error = truth.variance * factor * (n - 1), error * factor
+        fine = self._seen.get(k, self._series.levels[-1])
+        m4, between = truth.kurtosis * m2 * m2 / n, error * n * (groups - 1)
+        apart = math.sqrt(error * (REPLICATES - 1))
+        totals = [(mean + apart * (-1) ** i) * n / REPLICATES for i in range(REPLICATES)]
+        return Sums(mean, m2, 0.0, m4, between, fine.fine_mean, fine.fine_variance * (n - 1)), totals

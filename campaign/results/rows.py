@@ -1,0 +1,129 @@
+"""Results as records, and as the rows of text that the terminal and the report both show."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from campaign.definition.sweep import text_of
+from campaign.results.dataset import Results, RunResult
+from campaign.results.digits import count, error, measured, short, stated
+from campaign.results.text import naturally
+
+_BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
+_BY_LEVEL = (
+    "level_mean",
+    "level_variance",
+    "level_kurtosis",
+    "fine_mean",
+    "fine_variance",
+    "consistency",
+)
+
+Record = dict[str, Any]
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 0
+    """How many of the first columns are names rather than numbers."""
+
+
+def records(
+    results: Results, runs: Iterable[RunResult], levels: bool
+) -> Iterator[tuple[RunResult, Record]]:
+    """One for each run and output, under the dataset's names."""
+    for run in runs:
+        summary, used = run.summary, run.summary.get("levels", [])
+        for i, output in enumerate(summary.get("outputs") or results.outputs or [None]):
+            record = {**run.at, "output": output, "status": run.status}
+            record |= {name: summary[name][i] if used else math.nan for name in _BY_OUTPUT}
+            record |= {"finest_level": max(used, default=None), "cost": summary.get("cost", 0.0)}
+            record |= {"seconds": run.seconds, "message": run.message}
+            record |= {name: summary.get(name, []) for name in ("warnings", "notes")}
+            if levels:
+                record["levels"] = [
+                    {"level": level}
+                    | {name: summary[name][j] for name in ("samples", "skipped", "level_cost")}
+                    | {name: summary[name][i][j] for name in _BY_LEVEL}
+                    for j, level in enumerate(used)
+                ]
+            yield run, record
+
+
+def in_reading_order(results: Results, levels: bool) -> Iterator[tuple[RunResult, Record]]:
+    """A sampler's outputs are kept in alphabetical order, in which `x[10]` comes before `x[9]`."""
+    alphabetical = list(results.outputs) == sorted(results.outputs)
+    for run in results.runs:
+        own = records(results, [run], levels)
+        yield from (
+            sorted(own, key=lambda pair: naturally(pair[1]["output"] or "")) if alphabetical else own
+        )
+
+
+def coordinates(values: Iterable[Any]) -> list[str]:
+    """Without the rounding error of a range, such as that in 0.30000000000000004."""
+    return [text_of(float(f"{x:.14g}") if isinstance(x, float) else x) for x in values]
+
+
+def error_of(record: Record) -> float:
+    return float(record["std_error"] if math.isnan(record["rmse"]) else record["rmse"])
+
+
+def cells(record: Record) -> dict[str, str]:
+    """A failed run's estimate is left out: the samples that happened to work are no fair sample."""
+    found = {
+        "estimate": measured(record["estimate"], error_of(record)),
+        **{name: error(record[name]) for name in ("std_error", "bias", "rmse")},
+        "savings": short(record["savings"]),
+    }
+    return (dict.fromkeys(found, "-") if record["status"] == "failed" else found) | {
+        "output": record["output"] or "-",
+        "status": record["status"],
+        "target": stated(record["target"]),
+        "level": short(record["finest_level"]),
+        "cost": short(record["cost"]),
+    }
+
+
+def by_output(
+    results: Results, found: Iterable[tuple[RunResult, Record]], columns: Sequence[str]
+) -> Table:
+    rows = [
+        [*coordinates(run.at.values()), *map(cells(record).__getitem__, columns)]
+        for run, record in found
+    ]
+    names = sum(column in ("output", "status") for column in columns)
+    return Table([*results.dimensions, *columns], rows, len(results.dimensions) + names)
+
+
+def _mean(level: Record) -> str:
+    """A correction no larger than rounding error has no digits to speak of."""
+    if abs(level["level_mean"]) < 1e-12 * abs(level["fine_mean"]):
+        return short(level["level_mean"], 1)
+    return measured(level["level_mean"], math.sqrt(level["level_variance"] / level["samples"]))
+
+
+def by_level(record: Record) -> Table:
+    rows = [
+        [
+            str(k["level"]),
+            count(k["samples"]),
+            _mean(k),
+            short(k["level_variance"]),
+            short(k["level_kurtosis"]),
+            f"{k['consistency']:.2f}"
+            if i and k["consistency"] < 10
+            else short(k["consistency"] if i else None),
+            count(k["level_cost"]) if k["level_cost"] % 1 == 0 else short(k["level_cost"]),
+        ]
+        for i, k in enumerate(record["levels"])
+    ]
+    return Table(["level", "samples", "mean", "variance", "kurtosis", "consistency", "cost"], rows)
+
+
+def rates(record: Record) -> str:
+    known = (name for name in ("alpha", "beta", "savings") if not math.isnan(record[name]))
+    return ", ".join(f"{name} {short(record[name])}" for name in known)

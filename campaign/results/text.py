@@ -1,0 +1,37 @@
+"""Users' text, made fit for a terminal or a picture."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Control characters are spelt out, so that they cannot move a cursor or break a file."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
+
+
+def naturally(name: str) -> list[str]:
+    """A sort key by which `x[9]` comes before `x[10]`."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def width_of(text: str) -> int:
+    """In a terminal's columns."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
+    )
+
+
+def clipped(text: str, width: int) -> str:
+    """The middle goes, since long names tend to differ at one end or the other."""
+    if width_of(text) <= width:
+        return text
+    kept = width - 1
+    while width_of(shorter := f"{text[: kept - kept // 2]}…{text[len(text) - kept // 2 :]}") > width:
+        kept -= 1
+    return shorter
