@@ -32,6 +32,8 @@ class Run:
         self.failure: dict[str, Any] | None = state.get("failure")
         self.summary: dict[str, Any] = state.get("summary", {})
         self.seconds: dict[int, float] = _by_level(state.get("seconds", {}))
+        self._warm: dict[int, list[float]] = _by_level(state.get("warm", {}))
+        """Seconds and blocks by level, of the chunks that held several blocks."""
         self.unsent: dict[int | None, list[tuple[int, int]]] = {}
         """Ranges of blocks by level, or under None the preparation."""
         self._outputs = tuple(state.get("outputs", point.profile.outputs))
@@ -98,7 +100,7 @@ class Run:
             moments,
             self.plan,
             measured or profile.costs,
-            self._overhead,
+            self._overhead * (measured[0] / profile.costs[0] if measured else 1),
         )
 
     def _gaps(self) -> dict[int | None, list[tuple[int, int]]]:
@@ -130,7 +132,13 @@ class Run:
         self._recorded = True
 
     def _summarise(self, situation: Situation) -> dict[str, Any]:
-        return summarise(situation, {k: tally.blocks for k, tally in self.tallies.items()})
+        summary = summarise(situation, {k: tally.blocks for k, tally in self.tallies.items()})
+        if self._skips:
+            level, sample, cause = min(map(tuple, self._skips))
+            summary["warnings"].append(
+                f"The first left out was level {level}, sample {sample}: {cause}"
+            )
+        return summary
 
     def _too_many_failures(self, s: Situation) -> Verdict | None:
         table = self.point.spec.sampler
@@ -138,9 +146,7 @@ class Run:
             assert table
             tried = min(blocks * s.profile.blocks[level], s.plan.settings.get("samples", math.inf))
             failed = tried - s.moments[level].samples
-            if failed > table.max_failures * tried and (
-                failed >= _FEW_FAILURES or not s.moments[level].samples
-            ):
+            if failed == tried > 0 or _is_beyond(int(failed), table.max_failures * tried):
                 example = next((skip for skip in self._skips if skip[0] == level), None)
                 self.failure = example and {"level": level, "sample": example[1], "details": ""}
                 return Verdict(
@@ -152,13 +158,19 @@ class Run:
         return None
 
     def timings(self) -> dict[int, float]:
-        """Seconds a sample, by level."""
-        sizes = self.point.profile.blocks
-        return {
-            k: self.seconds.get(k, 0) / (t.blocks * sizes[k])
-            for k, t in self.tallies.items()
-            if t.blocks
-        }
+        """Seconds a sample, by level.
+
+        A process's first block is sent alone, and bears the sampler's imports and compiling. That can
+        outweigh a whole pilot of cheap samples, so lone blocks are left out where they are few.
+        """
+        found = {}
+        for level, tally in self.tallies.items():
+            seconds, blocks = self._warm.get(level, (0, 0))
+            if 2 * blocks < tally.blocks:
+                seconds, blocks = self.seconds.get(level, 0), tally.blocks
+            if tally.blocks:
+                found[level] = seconds / (blocks * self.point.profile.blocks[level])
+        return found
 
     def finish(self, verdict: Verdict) -> None:
         self.status, self.message, self.unsent = verdict.status, verdict.message, {}
@@ -222,6 +234,9 @@ class Run:
         for node in batch.nodes:
             self.tallies[level].add(node)
         self.seconds[level] = self.seconds.get(level, 0.0) + batch.seconds
+        if self.point.spec.sampler and (blocks := sum(node.size for node in batch.nodes)) > 1:
+            seconds, before = self._warm.get(level, (0, 0))
+            self._warm[level] = [seconds + batch.seconds, before + blocks]
         own = {tuple(skip) for skip in self._skips if skip[0] == level} | {
             (level, *s) for s in batch.skipped
         }
@@ -248,10 +263,18 @@ class Run:
             "recorded": self._recorded,
             "nodes": {k: tally.nodes for k, tally in self.tallies.items()},
             "seconds": self.seconds,
+            "warm": self._warm,
             "skips": self._skips,
             "history": self._history,
             "summary": self.current_summary(),
         }
+
+
+def _is_beyond(failed: int, allowed: float) -> bool:
+    """A level of few samples is not condemned for bad luck: allowed^k / k! bounds the chance of k."""
+    return failed > allowed and (
+        failed >= _FEW_FAILURES or math.prod(allowed / k for k in range(1, failed + 1)) < 1e-4
+    )
 
 
 def _by_level(table: Mapping[Any, Any]) -> dict[int, Any]:

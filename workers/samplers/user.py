@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import shutil
 import sys
 import tempfile
 from collections.abc import Mapping
@@ -20,7 +21,7 @@ from workers.samplers import control_variates, greeks
 from workers.samplers.protocol import Batch, Profile
 from workers.solvers import pool
 from workers.solvers.code import Code, load
-from workers.solvers.external import BadResult, Program, output_of
+from workers.solvers.external import BadResult, CannotStart, Program, output_of
 from workers.solvers.host import Request
 from workers.solvers.solver import Difference, Order, Solver
 from workers.streams.address import Purpose, Stream
@@ -65,6 +66,9 @@ class UserSampler:
                 "a program draws its own numbers from a seed, so they cannot be antithetic or "
                 "Sobol points. Call it from a Python sampler that passes the numbers on."
             )
+        given = ("level", "seed") if table.command else ("level", "rng", *["n"] * bool(table.batch))
+        if taken := next((name for name in given if name in table.parameters), None):
+            raise Refused(f"sampler.parameters.{taken} hides the sampler's own {taken}. Rename it.")
         if table.on_failure == "skip" and (method.points == "sobol" or method.calibration):
             raise Refused(
                 "sampler.on_failure skip would leave holes in Sobol points or weights. Use stop."
@@ -143,13 +147,21 @@ class UserSampler:
             function = (
                 load(self._table.python, folder, self._code.pickled)
                 if self._table.python
-                else Program(self._table.command or (), folder, scratch)
+                else Program(self._table.command or (), folder, scratch, order.coupled)
             )
             try:
                 pairs = Solver(function, order).block(index // order.block)
             except BadResult as error:
                 kept = f"{output_of(scratch)}\nIts folder is {scratch}" if scratch.exists() else ""
                 raise SampleFailed(level, index, str(error), kept) from None
+            except CannotStart as error:
+                raise SampleFailed(level, index, str(error)) from None
+            except SystemExit as error:
+                raise RuntimeError(f"the sampler raised {error!r}") from error
+        if not self._table.command:
+            shutil.rmtree(root, ignore_errors=True)
+        else:
+            print(f"The program's folder is {scratch}", file=sys.stderr)
         lane = index % order.block
         return {
             k: (float(np.ravel(f)[lane]), float(np.ravel(c)[lane]))

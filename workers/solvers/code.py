@@ -42,6 +42,7 @@ def load(python: str, folder: Path, pickled: bytes | None) -> Callable[..., Any]
     place, _, name = python.rpartition(":")
     path = (folder / place).resolve()
     homes = [path.parent, folder] if place.endswith(".py") else [folder]
+    importlib.import_module("workers.helpers")  # while the name `workers` is still ours
     for home in reversed(homes):
         sys.path.insert(0, str(home))
         for own in ("workers", "storage"):  # the user's may have these names; our submodules stay

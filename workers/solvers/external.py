@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,10 @@ _TAIL = 2000
 
 class BadResult(Exception):
     """A sampler broke its contract. The message is the whole story, so no traceback is kept."""
+
+
+class CannotStart(Exception):
+    """No sample is to blame, so none is skipped for it."""
 
 
 def describe_exit(status: int) -> str:
@@ -46,10 +51,11 @@ class Program:
     command: Sequence[str]
     folder: Path
     scratch: Path
+    coupled: bool
 
     def __call__(self, level: int, rng: np.random.Generator, /, **parameters: Any) -> Any:
         shutil.rmtree(self.scratch, ignore_errors=True)
-        self.scratch.mkdir()
+        self.scratch.mkdir(exist_ok=True)
         seed = int(rng.bit_generator.random_raw()) >> 11  # 53 bits survive any JSON parser
         request = {"level": level, "seed": seed, "parameters": parameters}
         (self.scratch / "input.json").write_text(json.dumps(request) + "\n")
@@ -59,11 +65,12 @@ class Program:
         with open(self.scratch / "stdout.txt", "rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 2**20))
             line = file.read().decode(errors="replace").strip().rpartition("\n")[2]
-        try:
+        try:  # Fortran writes exponents with a D
             if line.startswith("{"):
                 answer = json.loads(line)
                 return answer["fine"], answer.get("coarse")
-            fine, coarse = [*map(float, line.split()), *[None] * (level == 0)][:2]
+            numbers = [float(word) for word in line.lower().replace("d", "e").replace(",", " ").split()]
+            fine, coarse = [*numbers, None] if len(numbers) == 1 and not self.coupled else numbers
         except (ValueError, KeyError):
             raise BadResult(
                 f"the program's last line was {line[:80]!r}. It must be two numbers, fine and "
@@ -72,11 +79,12 @@ class Program:
         return fine, coarse
 
     def _argument(self, word: str, fields: dict[str, Any]) -> str:
-        if (self.folder / word).is_file():
-            return str(self.folder / word)
-        for name, value in fields.items():
-            word = word.replace(f"{{{name}}}", value if isinstance(value, str) else json.dumps(value))
-        return word
+        def fill(found: re.Match[str]) -> str:
+            value = fields.get(found[1], found[0])
+            return value if isinstance(value, str) else json.dumps(value)
+
+        filled = re.sub(r"\{([^{}]+)\}", fill, word)
+        return str(self.folder / filled) if os.path.isfile(self.folder / filled) else filled
 
     def _run(self, arguments: list[str]) -> int:
         with (
@@ -96,9 +104,9 @@ class Program:
                     process_group=0,
                 )
             except OSError as error:
-                raise BadResult(
+                raise CannotStart(
                     f"{self.command[0]} could not start: {error.strerror}. Install it on the "
-                    "workers, or put it beside the campaign file."
+                    "workers, or put it beside the campaign file. A script needs a #! line."
                 ) from None
         try:
             return process.wait()

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import mmap
+import contextlib
+import itertools
 import os
 import shutil
-import struct
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -19,14 +19,17 @@ import numpy as np
 from workers import moments
 from workers.errors import Refused, SampleFailed
 from workers.samplers.protocol import Batch
+from workers.solvers import progress, singles
 from workers.solvers.code import load
-from workers.solvers.external import BadResult, Program, output_of
+from workers.solvers.external import BadResult, CannotStart, Program, output_of
 from workers.solvers.solver import Order, Pairs, Solver, not_finite
 from workers.tally import Node, Tally
 
-PROGRESS = struct.Struct("qd")
-"""The block that a host is working on, or -1, and when it began."""
 KEPT_FAILURES = 5
+_HELD_SAMPLES = 4096
+
+Rows = list[tuple[Any, Any]]
+"""A block's fine and coarse values for each output in turn. Empty if it was skipped."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,11 @@ def failure(order: Order, index: int, cause: str, scratch: Path, details: str = 
         details, kept = output_of(scratch), Path(f"{scratch.parents[1]}-failed")
         kept.mkdir(mode=0o700, exist_ok=True)
         place = kept / f"level-{order.stream.level}-sample-{index}"
-        if len(os.listdir(kept)) < KEPT_FAILURES and not place.exists():
-            shutil.move(scratch, place)
+        ours = kept.lstat().st_uid == os.getuid()
+        if ours and len(os.listdir(kept)) < KEPT_FAILURES:
+            with contextlib.suppress(OSError):  # another run may have failed on the same sample
+                scratch.rename(place)
+        if not scratch.exists():
             details += f"\nIts folder is kept on {os.uname().nodename}: {place}"
     if order.batched:
         cause = f"in the batch of {order.block} that starts here, {cause}"
@@ -61,8 +67,7 @@ def failure(order: Order, index: int, cause: str, scratch: Path, details: str = 
 class Host:
     def __init__(self, folder: Path, pickled: bytes | None, home: Path) -> None:
         self._folder, self._pickled, self._scratch = folder, pickled, home / "scratch"
-        with open(home / "progress", "r+b") as file:
-            self._progress = mmap.mmap(file.fileno(), PROGRESS.size)
+        self._progress = progress.Writer(home)
         self._functions: dict[str, Callable[..., Any]] = {}
 
     def serve(self, connection: Connection) -> None:
@@ -73,16 +78,17 @@ class Host:
                 answer = self._answer(request)
             except (SampleFailed, Refused) as error:
                 answer = error
-            PROGRESS.pack_into(self._progress, 0, -1, 0)
+            self._progress.write(progress.IDLE)
+            shutil.rmtree(self._scratch, ignore_errors=True)
             connection.send(answer)
 
     def _function(self, request: Request) -> Callable[..., Any]:
         if request.python is None:
-            return Program(request.command or (), self._folder, self._scratch)
+            return Program(request.command or (), self._folder, self._scratch, request.order.coupled)
         if request.python not in self._functions:
             try:
                 self._functions[request.python] = load(request.python, self._folder, self._pickled)
-            except (Exception, SystemExit) as error:
+            except BaseException as error:
                 raise Refused(
                     f"{request.python} could not be loaded on a worker: {error!r}. Install what it "
                     f"imports there, and list its files in sampler.files.\n{self._trace(error)}"
@@ -104,14 +110,16 @@ class Host:
             now = time.monotonic()
             if index > request.start and now - began > request.seconds:
                 return
-            PROGRESS.pack_into(self._progress, 0, index, now)
+            self._progress.write(index, now)
             pairs: Pairs = {}
             failed = request.fatal.get(index)
             try:
                 pairs = {} if failed else solver.block(index)
             except BadResult as error:
                 failed = failure(order, index, str(error), self._scratch)
-            except (Exception, SystemExit) as error:
+            except CannotStart as error:
+                raise Refused(str(error)) from None
+            except BaseException as error:
                 cause = f"the sampler raised {type(error).__name__}: {str(error)[:300]}"
                 failed = failure(order, index, cause, self._scratch, self._trace(error))
             bad, cause = not_finite(pairs)
@@ -130,32 +138,41 @@ class Host:
 
     def _answer(self, request: Request) -> Any:
         order, solver = request.order, Solver(self._function(request), request.order)
-        began, tally, raw = time.perf_counter(), Tally(), []
-        names: tuple[str, ...] = ()
+        began = time.perf_counter()
+        names: list[str] = []
         skipped: list[SampleFailed] = []
-        for index, pairs in enumerate(self._blocks(request, solver, skipped), request.start):
-            names = names or tuple(sorted(pairs))
-            if pairs and pairs.keys() != set(names):
-                cause = (
-                    f"the outputs were {list(names)} and then {sorted(pairs)}. They must not change."
-                )
-                raise failure(order, index, cause, self._scratch)
-            rows = [pairs[name] for name in names] if pairs else []
-            if request.raw:
-                raw += [np.reshape(rows, (len(rows), 2, -1))] if rows else []
-            else:
-                tally.add(Node(index, 1, _moments(rows, order, index)))
-        shutil.rmtree(self._scratch, ignore_errors=True)
+
+        def rows() -> Iterator[Rows]:
+            for index, pairs in enumerate(self._blocks(request, solver, skipped), request.start):
+                if pairs and (found := sorted(pairs)) != names:
+                    if names:
+                        cause = f"the outputs were {names} and then {found}. They must not change."
+                        raise failure(order, index, cause, self._scratch)
+                    names.extend(found)
+                yield [pairs[name] for name in names] if pairs else []
+
         if request.raw:
+            raw: list[np.ndarray] = [np.reshape(own, (len(own), 2, -1)) for own in rows() if own]
             return dict(zip(names, np.concatenate(raw, axis=2), strict=True)) if raw else {}
+        tally = Tally((_of_batches if order.batched else _of_singles)(rows(), order, request.start))
         causes = [(failed.sample, failed.cause) for failed in skipped]
-        return Batch(tally.nodes, names, time.perf_counter() - began, causes)
+        return Batch(tally.nodes, tuple(names), time.perf_counter() - began, causes)
 
 
-def _moments(rows: list[tuple[Any, Any]], order: Order, index: int) -> moments.Moments:
-    if not rows:
-        return moments.EMPTY
-    if not order.batched and not order.sobol:
-        return moments.of_sample(*zip(*rows, strict=True))
-    fine, coarse = np.reshape(rows, (len(rows), 2, -1)).swapaxes(0, 1)
-    return moments.of_block(fine, coarse, index * order.block, order.sobol)
+def _of_batches(blocks: Iterator[Rows], order: Order, start: int) -> Iterator[Node]:
+    for index, rows in enumerate(blocks, start):
+        if rows:
+            fine, coarse = np.array(rows).swapaxes(0, 1)
+            yield Node(index, 1, moments.of_block(fine, coarse, index * order.block, order.sobol))
+        else:
+            yield Node(index, 1, moments.EMPTY)
+
+
+def _of_singles(blocks: Iterator[Rows], order: Order, start: int) -> Iterator[Node]:
+    for kept, group in itertools.groupby(blocks, bool):
+        while held := list(itertools.islice(group, _HELD_SAMPLES)):
+            if kept:
+                yield from singles.nodes(start, np.array(held), order.sobol)
+            else:
+                yield from (Node(start + i, 1, moments.EMPTY) for i in range(len(held)))
+            start += len(held)

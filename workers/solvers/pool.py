@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -18,9 +19,10 @@ from pathlib import Path
 from typing import Any
 
 from workers.errors import Refused, SampleFailed
+from workers.solvers import progress
 from workers.solvers.code import Code
 from workers.solvers.external import describe_exit
-from workers.solvers.host import PROGRESS, Request, failure
+from workers.solvers.host import Request, failure
 
 IDLE_SECONDS = 300
 _DEATHS = 8
@@ -28,7 +30,7 @@ _START = (
     "import os, sys; sys.path[:] = sys.argv.pop().split(os.pathsep); "
     "from workers.solvers.nursery import main; main()"
 )
-_REPEATABLE = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Closed(Exception):
@@ -41,8 +43,11 @@ class _Host:
     pid: int
     home: Path
 
-    def progress(self) -> tuple[int, float]:
-        return PROGRESS.unpack((self.home / "progress").read_bytes())
+    def overdue(self, timeout: float) -> int | None:
+        """The block whose time has run out. A host that is stuck gives the same reading twice."""
+        index, began = reading = progress.read(self.home)
+        late = index != progress.IDLE and time.monotonic() - began > timeout
+        return index if late and progress.read(self.home) == reading else None
 
 
 class Pool:
@@ -62,7 +67,7 @@ class Pool:
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # what a sampler prints must not mix with results
                 pass_fds=[theirs.fileno()],
-                env=_REPEATABLE | {"PYTHONHASHSEED": "0"} | dict(os.environ),
+                env=_ONE_THREAD | dict(os.environ) | {"PYTHONHASHSEED": "0"},
                 start_new_session=True,
             )
         self._idle: list[_Host] = []
@@ -74,8 +79,11 @@ class Pool:
         return self._socket.fileno() >= 0 and self._nursery.poll() is None
 
     def close(self) -> None:
+        with contextlib.suppress(OSError):  # a fork of this process may hold the socket too
+            self._socket.shutdown(socket.SHUT_RDWR)
         self._socket.close()
         self._nursery.wait()
+        shutil.rmtree(self._root, ignore_errors=True)
         while self._idle:
             self._idle.pop().connection.close()
 
@@ -85,25 +93,24 @@ class Pool:
                 return self._idle.pop()
             home = self._root / f"{next(self._names):08}"
             home.mkdir()
-            (home / "progress").write_bytes(PROGRESS.pack(-1, 0))
+            progress.create(home)
             ours, theirs = socket.socketpair()
             with theirs:
                 socket.send_fds(self._socket, [home.name.encode()], [theirs.fileno()])
         connection = Connection(ours.detach())
         return _Host(connection, connection.recv(), home)
 
-    def _once(self, request: Request, timeout: float | None) -> tuple[Any, _Host, bool]:
-        """The answer, or else how the host ended; the host; and whether its time ran out."""
-        host, late = self._host(), False
+    def _once(self, request: Request, timeout: float | None) -> tuple[Any, _Host, int | None]:
+        """The answer, or else how the host ended; the host; and the block whose time ran out."""
+        host, late = self._host(), None
         with contextlib.suppress(ConnectionError):
             host.connection.send(request)
-        while timeout and not late and not host.connection.poll(min(timeout / 4, 0.5)):
-            index, began = host.progress()
-            if late := index >= 0 and time.monotonic() - began > timeout:
+        while timeout and late is None and not host.connection.poll(min(timeout / 4, 0.5)):
+            if (late := host.overdue(timeout)) is not None:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(host.pid, signal.SIGKILL)
         answer = host.connection.recv()
-        if late or isinstance(answer, int):
+        if late is not None or isinstance(answer, int):
             host.connection.close()
         else:
             self._idle.append(host)
@@ -115,7 +122,7 @@ class Pool:
         while True:
             try:
                 answer, host, late = self._once(request, timeout)
-                index = host.progress()[0] if isinstance(answer, int) else 0
+                index = progress.read(host.home)[0] if late is None else late
             except (OSError, EOFError) as error:
                 raise Closed(f"the process that runs the sampler went away ({error!r})") from None
             if isinstance(answer, SampleFailed | Refused):
@@ -123,17 +130,18 @@ class Pool:
             if not isinstance(answer, int):
                 return answer
             cause = f"the sampler's process {describe_exit(answer)}."
-            if late:
+            if late is not None:
                 cause = f"the sampler took longer than sampler.timeout, {timeout:g} s."
             elif index not in suspects and len(suspects) < _DEATHS + len(request.fatal):
                 suspects.append(index)
                 continue
-            if index < 0:
+            if index == progress.IDLE:
                 raise Refused(f"before any sample, {cause} Try importing it by hand on a worker.")
             fatal = {
                 **request.fatal,
                 index: failure(request.order, index, cause, host.home / "scratch"),
             }
+            shutil.rmtree(host.home, ignore_errors=True)
             request = replace(request, fatal=fatal, stop=request.stop if request.raw else index + 1)
             if not request.skip:
                 raise fatal[index]
@@ -156,6 +164,8 @@ def ask(code: Code, request: Request, timeout: float | None) -> Any:
             raise Closed("the campaign has ended")
         pool = _pools.get(code.token)
         if pool is None or not pool.is_open:
+            if pool:
+                pool.close()
             pool = _pools[code.token] = Pool(code)
             threading.Thread(target=_close_when_idle, args=(pool,), daemon=True).start()
         pool.busy += 1

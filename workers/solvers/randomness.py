@@ -6,8 +6,10 @@ sample in the third word of the counter.
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,6 +88,9 @@ def _size(size: Any, *parameters: Any) -> Any:
 class Antithetic(_FromUniforms):
     """The twin of a plain generator on the same bits."""
 
+    def __reduce__(self) -> Any:
+        return Antithetic, (self.bit_generator,)
+
     def _uniforms(self, size: Any) -> Any:
         return (1 - 2.0**-53) - np.random.Generator.random(self, size)
 
@@ -101,8 +106,11 @@ class SobolPoints:
         self._buffer = np.zeros((0, self._width))
         self._start = -1
 
+    def __deepcopy__(self, _: Any) -> SobolPoints:
+        return self
+
     def get(self, first: int, samples: int, dimensions: int) -> np.ndarray:
-        """Shape (dimensions, samples), strictly inside (0, 1)."""
+        """Shape (dimensions, samples), strictly inside (-1, 1)."""
         if dimensions > len(self._buffer):
             rows = min(2 * dimensions, sobol.DIMENSIONS)
             draws = Draws(
@@ -118,25 +126,38 @@ class SobolPoints:
 
 
 class Sobol(_FromUniforms):
-    """Each uniform or normal is the sample's next coordinate, until those run out."""
+    """Each uniform or normal is the sample's next coordinate, until those run out.
+
+    The second word of the counter holds how many have been used. A sampler can so draw the same
+    numbers for fine and coarse as it would with any generator: by a copy, or by restoring the state.
+    """
 
     def __init__(self, bits: Any, points: SobolPoints, first: int, batch: int | None) -> None:
         super().__init__(bits)
-        self._points, self._first, self._batch, self._used = points, first, batch, 0
+        self._points, self._first, self._batch = points, first, batch
+
+    def __reduce__(self) -> Any:
+        return Sobol, (self.bit_generator, self._points, self._first, self._batch)
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.Generator(self.bit_generator).spawn(n_children)
 
     def _uniforms(self, size: Any) -> Any:
-        shape = tuple(np.atleast_1d(size).astype(int))
+        shape = tuple(map(operator.index, size if np.iterable(size) else (size,)))
         if self._batch is not None and shape[:1] != (self._batch,):
             raise ValueError(
                 f"with Sobol points the first axis of a draw must be the samples: ask for a size of "
                 f"(n, ...) with n = {self._batch}, not {shape}"
             )
         samples = self._batch or 1
-        wanted = int(np.prod(shape)) // samples
-        start, self._used = self._used, min(self._used + wanted, sobol.DIMENSIONS)
-        quasi = 0.5 * self._points.get(self._first, samples, self._used)[start:].T + 0.5
-        rest = self.integers(0, 2**52, (samples, wanted - quasi.shape[1])) * 2.0**-52 + 2.0**-53
-        return np.concatenate([quasi, rest], axis=1).reshape(shape)
+        wanted, bits = math.prod(shape) // samples, cast(np.random.Philox, self.bit_generator)
+        start = min(int(bits.state["state"]["counter"][1]), sobol.DIMENSIONS)
+        stop = min(start + wanted, sobol.DIMENSIONS)
+        bits.advance((stop - start) << 64)
+        points = 0.5 * self._points.get(self._first, samples, stop)[start:].T + 0.5
+        if rest := wanted - (stop - start):
+            points = np.hstack([points, self.integers(0, 2**52, (samples, rest)) * 2.0**-52 + 2.0**-53])
+        return np.ascontiguousarray(points).reshape(shape)
 
     def _normals(self, size: Any) -> Any:
         from scipy.special import ndtri

@@ -1,0 +1,74 @@
+"""Measured costs and the warning of a wasteful one. Real samples, on a clock that the test controls."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+import campaign
+from campaign import planning
+from campaign.definition.campaign import load
+from campaign.scheduling import costs
+from campaign.scheduling.run import Run
+from tests.solvers import solver
+from tests.support import assert_close, assert_same_bits
+from workers.solvers import pool
+from workers.tasks import perform
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def driven(cost, growth, start_up=0.0, resuming=False):
+    """A sample takes growth**level milliseconds, and the very first `start_up` seconds more."""
+    loaded = load({"rmse": 0.04, "sampler": solver(cost=cost)})
+    (point,) = loaded.points
+    run = Run(point, planning.to_target, None)
+    run.start()
+    try:
+        while run.status == "running":
+            level = max(run.unsent)
+            start, stop = run.unsent[level].pop(0)
+            if not run.unsent[level]:
+                del run.unsent[level]
+            end = min(stop, 2 * start + 1)
+            chunk = run.chunk(level, start, end)
+            (batch,) = perform([chunk], loaded.code, 1e9)
+            if end < stop:
+                run.give_back(run.chunk(level, end, stop))
+            seconds, start_up = (end - start) * 1e-3 * growth**level + start_up, 0.0
+            run.absorb(chunk, replace(batch, seconds=seconds))
+            if resuming:
+                run = Run(point, planning.to_target, json.loads(json.dumps(run.state())))
+                run.start()
+    finally:
+        pool.end(loaded.code.token)
+    assert run.status == "converged"
+    return run
+
+
+def test_measured_costs_plan_as_the_true_formula_does_despite_a_slow_start():
+    measured, declared = driven("measured", 8, start_up=30).summary, driven("8**level", 8).summary
+    assert measured["level_cost"] == pytest.approx([1e-3 * 8**k for k in measured["levels"]])
+    assert measured["samples"][:2] == pytest.approx(declared["samples"][:2], rel=0.3)
+
+
+def test_measured_costs_survive_a_resume_at_every_chunk():
+    assert driven("measured", 5, resuming=True).summary == driven("measured", 5).summary
+
+
+@pytest.mark.parametrize(
+    ("cost", "start_up", "advice"),
+    [("1", 0, '"12**level"'), ("10**level", 0, ""), ("12**level", 999, "")],
+)
+def test_only_a_wasteful_cost_is_warned_of(cost, start_up, advice):
+    run = driven(cost, 12, start_up)
+    said = costs.waste_advice(run.situation(), run.timings())
+    assert advice in said and bool(said) == bool(advice)
+
+
+def test_a_store_with_measured_costs_carries_on():
+    first = campaign.run({"rmse": 0.1, "sampler": solver(cost="measured")}, store="m.zarr")
+    assert_same_bits(first, campaign.resume("m.zarr"))
+    tighter = campaign.resume("m.zarr", rmse=0.04)
+    assert_close(tighter, 1, "value")
+    assert (tighter.samples >= first.samples).all()

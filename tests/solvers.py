@@ -1,0 +1,48 @@
+"""Small samplers with known means, and ways to watch their processes."""
+
+import contextlib
+import subprocess
+import textwrap
+from pathlib import Path
+
+import psutil
+
+from tests.support import COMMAND
+
+# The mean on level l is scale * (1 + 4^-l), so the answer is scale.
+SQUARE = """
+def square(level, rng, n=None, *, scale=1.0):
+    z = rng.standard_normal(n)
+    return scale * z * z * (1 + 4.0**-level), scale * z * z * (1 + 4.0 ** (1 - level))
+"""
+
+
+def write(name, text):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_text(textwrap.dedent(text))
+
+
+def solver(body="", **keys):
+    """Writes solver.py, in which `square` is at hand, and gives the [sampler] table."""
+    write("solver.py", "import os, time\nimport numpy as np\n" + SQUARE + textwrap.dedent(body))
+    return {"python": "solver.py:sample" if body else "solver.py:square", **keys}
+
+
+@contextlib.contextmanager
+def started(*arguments):
+    with subprocess.Popen([COMMAND, *arguments], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def words(path):
+    return path.read_text().split() if path.exists() else []
