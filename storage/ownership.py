@@ -63,7 +63,7 @@ def describe(pid: int) -> dict[str, Any]:
 
 
 def claim() -> dict[str, Any]:
-    owner = describe(os.getpid()) | {"jobs": dict(jobs)}
+    owner: dict[str, Any] = describe(os.getpid()) | {"jobs": dict(jobs)}
     held.add(owner["token"])
     return owner
 

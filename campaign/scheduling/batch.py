@@ -10,7 +10,7 @@ import socket
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
@@ -29,7 +29,7 @@ def address_of(interface: str) -> str:
     if interface == "hostname":
         with contextlib.suppress(OSError):
             return socket.gethostbyname(host)
-    known = {
+    known: dict[str, str] = {
         name: address.address
         for name, addresses in psutil.net_if_addrs().items()
         for address in reversed(addresses)
@@ -41,6 +41,10 @@ def address_of(interface: str) -> str:
             f"Use one of {', '.join(known)}."
         )
     return known[interface]
+
+
+def uses_tls(host: str, asked: bool | None) -> bool:
+    return not ipaddress.ip_address(host).is_loopback if asked is None else asked
 
 
 @contextlib.contextmanager
@@ -79,7 +83,7 @@ class Batch:
         from distributed import Client, Scheduler, SpecCluster
 
         host = address_of(self.file.interface)
-        tls = not ipaddress.ip_address(host).is_loopback if self.file.tls is None else self.file.tls
+        tls = uses_tls(host, self.file.tls)
         outputs.make(self._folder)
         keys = self._folder / f"{self._name}.pem"
         with contextlib.ExitStack() as stack:
@@ -102,8 +106,10 @@ class Batch:
             client = Client(cluster, security=security, set_as_default=False)
             stack.callback(client.close)
 
+            scheduler: Any = cluster.scheduler
+
             def workers() -> dict[str, bool]:
-                return {w.name: bool(w.processing) for w in list(cluster.scheduler.workers.values())}
+                return {w.name: bool(w.processing) for w in list(scheduler.workers.values())}
 
             contact = cluster.scheduler_address, str(keys) if tls else ""
             self._fleet = Fleet(self.file, self._name, self._folder, contact, workers)

@@ -13,7 +13,7 @@ _JOIN_SECONDS = 60
 async def serve(address: str, name: str, threads: int, keys: str, retire_at: float) -> None:
     import dask
     from distributed import Security, Worker
-    from distributed.comm import get_address_host
+    from distributed.comm.addressing import get_address_host
     from distributed.core import Status
     from distributed.utils import get_ip
 

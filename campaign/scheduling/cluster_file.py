@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
 import math
 import os
 import pkgutil
@@ -24,9 +26,10 @@ from pydantic import (
 )
 
 from campaign.definition.files import read_toml
-from campaign.definition.spec import Duration, explain
+from campaign.definition.spec import explain
 from campaign.errors import InputError
 from campaign.scheduling.systems import SYSTEMS, BatchError, System, call
+from workers.samplers.table import Duration
 from workers.tables import BadKey, Count, Table
 
 
@@ -55,6 +58,16 @@ def _one_line(text: str) -> str:
     if "\n" in text:
         raise ValueError("must be a single line.")
     return text
+
+
+@functools.cache
+def _job_class(name: str) -> Any:
+    """Importing dask-jobqueue would make Ctrl-C exit with status 0, and fail off the main thread."""
+    from unittest import mock
+
+    importlib.import_module("distributed")
+    with mock.patch("signal.signal"):
+        return pkgutil.resolve_name(f"dask_jobqueue.{name}")
 
 
 Time = Annotated[Duration, BeforeValidator(_clock)]
@@ -137,7 +150,7 @@ class ClusterFile(Table):
             walltime = "{}:{:02}".format(*divmod(math.ceil(self.walltime / 60), 60))
         path = str(output).replace("%", "%%") if self.kind == "slurm" else output
         outputs = [line.format(path=path) for line in self.system.output]
-        job = pkgutil.resolve_name(f"dask_jobqueue.{self.system.job_class}")(
+        job = _job_class(self.system.job_class)(
             name=name,
             job_name=name,
             cores=self.cores,

@@ -120,7 +120,7 @@ class Fleet:
         room = self.wanted - len(self._jobs)
         if self._false_starts:
             room = min(room, int(all(job.joined for job in self._jobs.values())))
-        added = []
+        added: list[str] = []
         try:
             while len(added) < room and not self._stop.is_set():
                 added.append(self._submit())

@@ -104,7 +104,7 @@ class Link:
 
         key, found = self._key(), Call(None, pkgutil.resolve_name, f"{entry.__name__}:{function}")
         try:
-            return self._client.submit(  # type: ignore[no-any-return]
+            return self._client.submit(
                 operator.call, found, self._topic, key, self._token, *arguments, key=key, **options
             )
         except Exception as error:

@@ -1,0 +1,170 @@
+"""Cluster files, job scripts, scaling, and the batch systems that are not run for real."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from campaign.errors import InputError
+from campaign.scheduling import batch, cluster_file, clusters, fleet
+from campaign.scheduling.cluster_file import ClusterFile
+from campaign.scheduling.systems import SYSTEMS, BatchError
+from campaign.scheduling.tls import Certificates
+from tests.support import wait_until
+
+TABLE = {
+    "kind": "pbs",
+    "interface": "lo",
+    "cores": 4,
+    "memory": "8GB",
+    "walltime": "90m",
+    "max_jobs": 5,
+}
+
+
+@pytest.fixture
+def programs(folder, monkeypatch):
+    """Writes stand-ins for a batch system's commands, which are then the only ones to be found."""
+    monkeypatch.setenv("PATH", str(folder))
+
+    def write(name, body):
+        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (folder / name).chmod(0o755)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"kind": "slrum"}, "Did you mean slurm"),
+        ({"wall_time": "1h"}, "Did you mean walltime"),
+        ({"interface": None}, "interface is missing"),
+        ({"walltime": 30}, "Give its unit"),
+        ({"walltime": "1:30"}, "Give its unit"),
+        ({"memory": 16}, "with its unit"),
+        ({"memory": "much"}, "with its unit"),
+        ({"cores": 0}, "at least 1"),
+        ({"min_jobs": 6}, "above max_jobs"),
+        ({"margin": "2h"}, "leaves nothing"),
+        ({"queue": "a\nb"}, "single line"),
+        ({"coordinator.max_jobs": 1}, "coordinator.max_jobs is not a key"),
+        ({}, "there is no qsub here"),
+    ],
+)
+def test_a_bad_cluster_file_is_explained(programs, keys, message):
+    given = {key: value for key, value in (TABLE | keys).items() if value is not None}
+    Path("c.toml").write_text("".join(f"{key} = {json.dumps(x)}\n" for key, x in given.items()))
+    with pytest.raises(InputError, match=f"c.toml: .*{message}"):
+        cluster_file.read("c.toml")
+
+
+def test_a_cluster_file_survives_the_journal():
+    file = ClusterFile(**TABLE, margin="90s", coordinator={"walltime": "1-02:00:00", "directives": []})
+    assert ClusterFile.model_validate(json.loads(json.dumps(file.plain()))) == file
+    assert file.for_coordinator().lifetime == 26 * 3600 - 90
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("slurm", ["#SBATCH -t 01:30:00", "#SBATCH --cpus-per-task=4", "#SBATCH -A lab"]),
+        ("pbs", ["#PBS -l walltime=01:30:00", "#PBS -N worker-0", "#PBS -A lab"]),
+        ("lsf", ["#BSUB -W 1:30", "#BSUB -n 4", '#BSUB -P "lab"']),
+        ("sge", ["#$ -l h_rt=01:30:00", "#$ -N worker-0", "#$ -P lab"]),
+    ],
+)
+def test_a_job_script_asks_for_its_resources_and_passes_odd_words_whole(folder, kind, lines):
+    file = ClusterFile(**TABLE | {"kind": kind}, account="lab", python="echo", prologue=["echo first"])
+    script = file.script("worker-0", file.system.worker, folder / "a $b.log", "module", ["x; 'y'"])
+    assert set(lines) <= set(script.splitlines())
+    subprocess.run(["bash"], input=script, text=True, check=True)
+    *words, lifetime = (folder / "a $b.log").read_text().split()
+    assert " ".join(words) == "first -P -m module x; 'y'"
+    assert 0 < int(lifetime) <= 81 * 60
+
+
+def test_dask_jobqueue_does_not_take_ctrl_c():
+    code = (
+        "import signal; from campaign.scheduling.cluster_file import _job_class;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); _job_class('pbs.PBSJob');"
+        "signal.raise_signal(signal.SIGINT)"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == -signal.SIGINT
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "submitted", "listed", "empty"),
+    [
+        ("pbs", "71.head1", "71.head1", "true"),
+        (
+            "lsf",
+            "Job <71> is submitted to queue <q2>.",
+            "JOBID USER STAT\n71 ann PEND",
+            "echo 'Job <worker-0> is not found' >&2; exit 255",
+        ),
+        (
+            "sge",
+            'Your job 71 ("worker-0") has been submitted',
+            "=====\njob_number:   71\nuid: 1000",
+            "echo 'Following jobs do not exist:' >&2; exit 1",
+        ),
+    ],
+)
+def test_the_answers_of_other_systems_are_read(programs, kind, submitted, listed, empty):
+    system = SYSTEMS[kind]
+    programs(system.submit_command, f"echo 'Charged to project 5'; echo '{submitted}'")
+    programs(system.list_command[0], f"echo '{listed}'")
+    assert [system.submit("")] == system.jobs("worker-0") == ["71"]
+    programs(system.list_command[0], empty)
+    assert system.jobs("worker-0") == []
+    programs(system.list_command[0], "echo 'no server' >&2; exit 2")
+    with pytest.raises(BatchError, match="no server"):
+        system.jobs("worker-0")
+
+
+def test_jobs_follow_the_work_left_and_busy_ones_stay(programs, folder, monkeypatch):
+    monkeypatch.setattr(fleet, "_SURPLUS_SECONDS", 0)
+    (folder / "count").write_text("0\n")
+    programs("qsub", "read n <count; n=$((n + 1)); echo $n >count; echo $n")
+    programs("qselect", "echo 1; echo 2; echo 3; echo 4; echo 5")
+    programs("qdel", 'echo "$@" >>cancelled')
+    file = ClusterFile(**TABLE, work_per_core="100s")
+    assert [fleet.jobs_for(seconds, file) for seconds in (0, 400, 401, 1e9)] == [1, 1, 2, 5]
+    workers = {"worker-0-1": False, "worker-0-3": True}
+    jobs = fleet.Fleet(file, "worker-0", folder, ("tcp://127.0.0.1:1", ""), lambda: workers)
+    jobs.wanted = 4
+    jobs.start()
+    try:
+        assert jobs.news.get(timeout=60) == "Submitted workers: jobs 1, 2, 3, 4."
+        jobs.wanted = 1
+        wait_until(lambda: os.path.exists("cancelled") and Path("cancelled").read_text())
+        assert Path("cancelled").read_text() == "4 2 1\n"
+    finally:
+        jobs.close()
+
+
+def test_tls_is_the_default_beyond_loopback():
+    assert batch.uses_tls("10.1.2.3", None) and not batch.uses_tls("127.0.0.1", None)
+    assert batch.uses_tls("127.0.0.1", True) and not batch.uses_tls("10.1.2.3", False)
+    with pytest.raises(InputError, match=r"absent0 has no address.*lo"):
+        batch.address_of("absent0")
+
+
+def test_bad_certificates_are_explained(folder):
+    (folder / "x.pem").write_text("no certificate")
+    for paths, message in [
+        ((), "needs cert"),
+        (["y.pem"] * 3, "y.pem"),
+        (["x.pem"] * 3, "must be PEM"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Certificates(*paths).security()
+    with pytest.raises(InputError, match="tls://"):
+        clusters.choose(scheduler="tcp://127.0.0.1:1", certificates=Certificates("x.pem"))

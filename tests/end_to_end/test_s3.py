@@ -1,0 +1,108 @@
+"""Stores on an S3 server."""
+
+import os
+import signal
+import sys
+
+import pytest
+import xarray as xr
+
+import campaign
+from storage.backend import backend_for
+from storage.errors import Fenced
+from storage.journal import Journal
+from tests import clusters
+from tests.support import ROOT, assert_same_bits, command, wait_until
+
+EXAMPLE = ROOT / "examples/asian.toml"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _server(tmp_path_factory):
+    with clusters.s3(tmp_path_factory.mktemp("s3")):
+        yield
+
+
+def test_a_killed_coordinator_changes_no_bit(folder, monkeypatch):
+    import zarr
+    from obstore.store import S3Store
+
+    with clusters.study_in(folder, monkeypatch) as study:
+        study.store = "s3://results/a folder/job.zarr"
+        study.submit("--workers", 2)
+        study.wait_for_progress()
+        assert command("resume", study.store).returncode == 2
+        os.kill(study.status()["pid"], signal.SIGKILL)
+        wait_until(lambda: study.status()["coordinator"] == "dead")
+        assert campaign.open(study.store).samples.sum() > 0
+        study.release()
+        assert_same_bits(campaign.resume(study.store, workers=2), study.expected)
+    bucket = S3Store("results", prefix="a folder/job.zarr", client_options={"allow_http": True})
+    arrays = xr.open_zarr(zarr.storage.ObjectStore(bucket, read_only=True), chunks=None)
+    assert (arrays.estimate.values == study.expected.estimate.values).all()
+
+
+def test_the_second_writer_is_fenced_out():
+    first, rival = (Journal(backend_for("s3://results/fenced")) for _ in range(2))
+    first.establish({"x": 0}, {})
+    with pytest.raises(Fenced):
+        rival.establish({"x": -1}, {})
+    second = Journal(backend_for("s3://results/fenced/"))
+    second.commit({"x": 1})
+    with pytest.raises(Fenced):
+        first.commit({"x": 2})
+    for x in (3, 4, 5):  # compaction frees the number that the first still wants
+        second.commit({"x": x}, snapshot=True)
+    with pytest.raises(Fenced):
+        first.commit({"x": 6})
+    assert Journal(first.backend).get("x") == 5
+
+
+def test_a_server_that_cannot_fence_is_refused(monkeypatch):
+    from storage.s3 import Bucket
+
+    monkeypatch.setattr(Bucket, "create", Bucket.replace)
+    with pytest.raises(campaign.CampaignError, match="ignores conditional writes"):
+        campaign.run(EXAMPLE, "s3://results/lax")
+    assert not backend_for("s3://results/lax").names("")
+
+
+def test_other_objects_are_not_overwritten():
+    backend_for("s3://results/taken").replace("notes.txt", b"mine")
+    with pytest.raises(campaign.CampaignError, match="not a campaign store"):
+        campaign.run(EXAMPLE, "s3://results/taken")
+
+
+@pytest.mark.parametrize(
+    ("store", "message"),
+    [
+        ("s3://absent/x", "no such bucket"),
+        ("s3://results/nothing", "there is no store"),
+        ("s3://results", "s3://bucket/name"),
+        ("s3://results/a/../b", "s3://bucket/name"),
+        ("gs://results/x", "s3://bucket/name"),
+    ],
+)
+def test_a_wrong_place_is_bad_input(store, message):
+    with pytest.raises(campaign.CampaignError, match=message) as caught:
+        campaign.open(store)
+    assert caught.value.exit_status == 2
+
+
+def test_credentials_come_from_a_profile_or_are_asked_for(folder, monkeypatch):
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    with pytest.raises(campaign.CampaignError, match=r"no S3 credentials.*AWS_ACCESS_KEY_ID"):
+        campaign.open("s3://results/x")
+    (folder / "keys").write_text("[lab]\naws_access_key_id = dummy\naws_secret_access_key = dummy\n")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", "keys")
+    monkeypatch.setenv("AWS_PROFILE", "lab")
+    backend_for("s3://results/profile").create("a", b"1")
+    assert backend_for("s3://results/profile").read("a") == b"1"
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.delitem(sys.modules, "storage.s3", raising=False)
+    monkeypatch.setitem(sys.modules, "obstore", None)
+    with pytest.raises(campaign.CampaignError, match=r"mlmc-campaign\[s3\]"):
+        campaign.open("s3://results/x")
