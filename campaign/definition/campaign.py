@@ -138,7 +138,23 @@ def describe(given: Given, settings: Mapping[str, Any] | None = None) -> tuple[D
     description = Description(name, base, axes, places)
     for key, value in settings.items():
         description = description.with_setting(key, value)
+    _check_new_parameters(description, base, list(settings))
     return description, folder
+
+
+def _check_new_parameters(
+    description: Description, base: Mapping[str, Any], set_keys: list[str]
+) -> None:
+    """A misspelt name would otherwise be a new parameter, and setting it would change nothing."""
+    axes = description.axes
+    for key in (*set_keys, *(key for axis in axes for key in axis.keys)):
+        own = re.fullmatch(r"(?:model|payoff)\.parameters\.(\w+)", key)
+        if not own or keys.value_of(base, keys.resolved(key, base)) is not None:
+            continue
+        tables = (axis.settings(i) for axis in axes for i in range(len(axis.values)))
+        values = (x for table in (description.tables, *tables) for _, x in keys.pairs(table))
+        if not any(re.search(rf"\b{own[1]}\b", str(value)) for value in values):
+            raise InputError(f"{description.name}: {key} is in no formula. Check its name.")
 
 
 def load(given: Given, settings: Mapping[str, Any] | None = None) -> Campaign:
@@ -223,28 +239,8 @@ def expand(description: Description) -> tuple[Description, list[Point]]:
         if twice := [text for text, n in Counter(map(sweep.text_of, own)).items() if n > 1]:
             problem = f"sweep.{axis.key} lists {twice[0]:.60} twice. Remove one."
             raise InputError(f"{name}: {problem}{description.place_of(problem)}")
-    _check_parameters_are_used(description, [point.spec for point in points.values()])
     read = [replace(axis, values=own) for axis, own in zip(axes, values, strict=True)]
     return replace(description, axes=read), [points[index] for index in sweep.indices(axes)]
-
-
-def _check_parameters_are_used(description: Description, specs: Sequence[Spec]) -> None:
-    """A misspelt name would otherwise be a new parameter, and varying it would change nothing."""
-    for key in (key for axis in description.axes for key in axis.keys):
-        if not (own := re.fullmatch(r"(?:model|payoff)\.parameters\.(\w+)", key)):
-            continue
-        formulas = (
-            str(getattr(table, field, ""))
-            for spec in specs
-            for table, field in (
-                (spec.model, "drift"),
-                (spec.model, "diffusion"),
-                (spec.payoff, "value"),
-            )
-        )
-        is_new = keys.value_of(description.tables, key) is None
-        if is_new and not any(re.search(rf"\b{own[1]}\b", text) for text in formulas):
-            raise InputError(f"{description.name}: {key} varies, but is in no formula. Check its name.")
 
 
 def _apart(at: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import tomllib
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from campaign.definition.text import check_decoded, read_text
 from campaign.errors import InputError
-from workers.tables import DECIMAL_COMMAS, MAX_DEPTH, plain_word
+from workers.tables import DECIMAL_COMMAS, MAX_DEPTH, plain_word, read_number
 
 MAX_BYTES = 8 << 20
 
@@ -21,6 +22,7 @@ _TOKEN = re.compile(
     | (?P<curly>[\u201c-\u201e][^\u201c-\u201e"\n]*+[\u201c-\u201e"] | "[^\u201d"\n]*+\u201d
         | \u2018[^\u2019\n]*+\u2019)
     | (?P<percent>[-+\u2212]?[\d.]++[^\S\n]?%)
+    | (?P<truth>(?i:true|false)(?![\w-]|\s*[=.]))
     | (?P<word>[\w+\u2212:-]++)
     | (?P<space>[^\S\n]++|[\u200b\u2060])
     | ["'\u2018\u201c-\u201e][^\n]*
@@ -43,7 +45,7 @@ class _Scanner:
     def __init__(self, path: Path) -> None:
         self.path, self.line = path, 1
         self.lines: dict[str, int] = {}
-        self._table, self._depth, self._dots = "", 0, 0
+        self._table, self._statement, self._depth, self._dots = "", "", 0, 0
         self._key: list[str] | None = []
         """The statement so far, until its `=`."""
 
@@ -58,10 +60,11 @@ class _Scanner:
         if kind == "curly":
             token = '"' + token[1:-1].replace('"', '\\"') + '"'
         elif kind == "percent":
-            token = f'"{token}"'
+            token = self._percentage(token)
         elif kind == "word" and self._key is None:
-            is_truth = token.lower() in ("true", "false")
-            token = token.lower() if is_truth else token.replace("\N{MINUS SIGN}", "-")
+            token = token.replace("\N{MINUS SIGN}", "-")
+        elif kind == "truth" and self._key is None:
+            token = token.lower()
         elif token == "[" and (numbers := DECIMAL_COMMAS.match(match.string, match.start())):
             raise self.refuse(
                 f"{numbers[0]:.60} may hold decimal commas. Write decimal points, or a space "
@@ -69,6 +72,13 @@ class _Scanner:
             )
         self._follow(token, kind)
         return token
+
+    def _percentage(self, token: str) -> str:
+        """As text, for its key to judge; but a sampler's parameter would take text as text."""
+        with contextlib.suppress(ValueError):
+            if "sampler" in self._statement:
+                return repr(read_number(token))
+        return f'"{token}"'
 
     def _follow(self, token: str, kind: str | None) -> None:
         self._depth += (token in ("[", "{")) - (token in ("]", "}"))
@@ -79,7 +89,8 @@ class _Scanner:
             if token in ("=", "]"):
                 key = plain_word("".join(self._key))
                 self._table = f"{key}." if token == "]" else self._table
-                self.lines.setdefault(key if token == "]" else self._table + key, self.line)
+                self._statement = key if token == "]" else self._table + key
+                self.lines.setdefault(self._statement, self.line)
                 self._key = None
             elif kind or token == ".":
                 self._key.append(token.strip("\"'"))

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from campaign.definition.sweep import MAX_RUNS
 from campaign.errors import InputError
 from workers.tables import MAX_DEPTH, plain_word
 
@@ -29,6 +30,10 @@ class _Converter:
         return InputError(f"{self._where}: {key or 'it':.80} {problem}")
 
     def _spend(self, key: str, count: int) -> None:
+        if count > MAX_RUNS:
+            raise self._refuse(
+                key, f"is longer than the limit of {MAX_RUNS:,} runs or values. Split the campaign."
+            )
         self._left -= count
         if self._left < 0:
             raise self._refuse(key, f"passes the limit of {MAX_VALUES:,} values. Split the campaign.")
@@ -47,11 +52,11 @@ class _Converter:
                 for name, x in value.items()
             }
         if isinstance(value, list | tuple | range):
-            self._spend(key, len(value[: MAX_VALUES + 1] if isinstance(value, range) else value))
+            self._spend(key, len(value[: MAX_RUNS + 1] if isinstance(value, range) else value))
             return [self.convert(x, key, depth + 1) for x in value]
         if hasattr(type(value), "__array__") and not hasattr(value, "columns"):
             array = np.asanyarray(value)
-            if (size := math.prod(n or 1 for n in array.shape)) > self._left:
+            if (size := math.prod(n or 1 for n in array.shape)) > MAX_RUNS:
                 self._spend(key, size)
             if array.dtype.kind in "biufUO":
                 wide = array.astype(float) if array.dtype.kind == "f" else array

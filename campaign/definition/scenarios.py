@@ -17,7 +17,7 @@ from campaign.definition.text import check_decoded
 from campaign.errors import InputError
 from workers.tables import plain_word, trimmed
 
-_REMARKS = ("note", "notes", "comment", "comments", "description")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _TOTAL = re.compile(r"(grand_|sub_?)?totals?:?|sum(me)?:?|gesamt:?")
 
 _Scenario = tuple[str, str, dict[str, Any]]

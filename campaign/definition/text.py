@@ -40,8 +40,7 @@ def _content(path: Path, limit: int) -> bytes:
             raise InputError(f"{path} is {what}, not a file. Give a file's path.")
         if status.st_size <= limit:
             with open(path, "rb") as file:
-                if len(content := file.read(limit + 1)) <= limit:
-                    return content
+                return file.read(status.st_size)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     except ValueError:
@@ -84,12 +83,8 @@ def read_text(path: Path, limit: int) -> str:
     return text
 
 
-def is_decoded(text: str) -> bool:
-    return text.isascii() or not _UNCERTAIN.search(text)
-
-
 def check_decoded(text: str, path: Path, line: int) -> None:
-    if not is_decoded(text):
+    if not text.isascii() and _UNCERTAIN.search(text):
         shown = text.encode("utf-8", "surrogateescape").decode("ascii", "backslashreplace")
         raise InputError(
             f"{path}, line {line}: {shown:.60} is not UTF-8, and code pages differ on what it says. "
