@@ -167,7 +167,10 @@ def _ranges(
     x: np.ndarray, known: Sequence[int], triples: Sequence[Sequence[float]], doubt: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Low, likely and high for each run, and for their sum, in which errors of inference cancel."""
-    table = np.maximum(triples, 1e-300)
+    table = np.array(triples)
+    if not table.any():  # the budget allows no sample
+        return np.zeros((len(x), 3)), np.zeros(3)
+    table = np.where(table > 0, table, table[table > 0].min() / 100)
     likely, error = spread.infer(x, known, table[:, 1].tolist())
     sides = np.array([-1, 0, 1])
     ranges = likely[:, None] * (table / table[:, 1:2])[spread.nearest(x, known)] * doubt**sides
@@ -191,9 +194,9 @@ def _dataset(
     if own:
         cost, total_cost = _ranges(x, known, [run.costs for run in own], _COST_DOUBT)
         seconds, total_seconds = _ranges(x, known, [run.seconds for run in own], _CLOCK_DOUBT)
-        before = cost.sum(axis=0), seconds.sum(axis=0)
+        before = cost.sum(axis=0) + 1e-300, seconds.sum(axis=0) + 1e-300
         limits = np.array([[point.spec.budget.max_cost or np.inf] for point in points])
-        allowed = np.where(failed[:, None], np.nan, np.minimum(limits / cost, 1))
+        allowed = np.where(failed[:, None], np.nan, np.minimum(limits / np.maximum(cost, 1e-100), 1))
         cost, seconds = cost * allowed, seconds * allowed
         total_cost *= np.nansum(cost, axis=0) / before[0]
         total_seconds *= np.nansum(seconds, axis=0) / before[1]

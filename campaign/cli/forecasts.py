@@ -13,6 +13,9 @@ from campaign.results.digits import duration, short
 from campaign.results.rows import coordinates
 
 _MOST_RUNS = 20
+_WIDE = 4
+_FEW = 32
+"""Samples, below which the diagnostics raise false alarms."""
 
 
 def _records(found: Forecast) -> list[dict[str, Any]]:
@@ -44,7 +47,10 @@ def print_forecast(found: Forecast, as_json: bool) -> None:
         tables.say(
             f"Note: {piloted} of {len(records):,} runs were piloted, and the rest inferred from those."
         )
-    tables.print_remarks(found.pilot)
+    if totals["total_cost_high"] > _WIDE * totals["total_cost_low"]:
+        tables.say("Note: the range is wide. A longer pilot may narrow it: raise --seconds.")
+    if all(n >= _FEW for run in found.pilot.runs for n in run.summary.get("samples", ())[:1]):
+        tables.print_remarks(found.pilot)
     stopped = [
         (run, r) for run, r in zip(found.pilot.runs, records, strict=True) if r["status"] == "stopped"
     ]
@@ -61,7 +67,7 @@ def print_forecast(found: Forecast, as_json: bool) -> None:
     if limit and totals["wall_seconds"] > limit:
         times = math.ceil(totals["wall_seconds"] / limit)
         tables.say(
-            f"Note: with budget.max_time of {duration(limit)}, it takes about {times:,} invocations."
+            f"Note: at a max_time of {duration(limit)}, it takes about {short(times)} invocations."
         )
     for problem in verdicts.problems(found.pilot, None, ("failed",)):
         tables.say(problem)
@@ -92,7 +98,7 @@ def _print_runs(found: Forecast, records: list[dict[str, Any]]) -> None:
         tables.print_table(
             [*dimensions, "level", "samples", "cost", "core time"], rows, len(dimensions)
         )
-        print(tables.wrapped(f"\nThe levels of the dearest run, {runs[order[0]].label}"))
+        print("\n" + tables.wrapped(f"The levels of the dearest run, {runs[order[0]].label}"))
     dearest = records[order[0]]
     levels = enumerate(zip(dearest["samples"], dearest["level_cost"], strict=True))
     tables.print_table(

@@ -100,13 +100,16 @@ def print_results(results: Results, store: str | None, as_json: bool, levels: bo
     else:
         records = list(rows_of.in_reading_order(results, levels))
         columns = ["output", "status", "estimate", "rmse", "target", "level", "cost"]
+        rates = ["alpha", "beta", "savings"]
         if store is None:
+            rates.remove("savings")
             columns = ["output", "estimate", "std_error", "bias", "level", "cost"]
         print_table(*rows_of.by_output(results, records, columns), spare=("cost", "level", "target"))
         for run, record in records if levels else ():
             if record["levels"]:
                 name = " ".join(filter(None, (run.label, record["output"])))
-                print(f"\n{wrapped(printable(': '.join(filter(None, (name, rows_of.rates(record))))))}")
+                heading = ": ".join(filter(None, (name, rows_of.rates(record, rates))))
+                print("\n" + wrapped(printable(heading)))
                 print_table(*rows_of.by_level(record))
     print_remarks(results)
     for problem in verdicts.problems(results, store):

@@ -59,14 +59,16 @@ class Pilot:
             return wanted
         if wanted.settings != s.plan.settings:
             return wanted
+        if any(moments.samples < 2 for moments in s.moments.values()):  # the rest were skipped
+            return wanted
         spent, whole = s.cost_of(s.plan.blocks), max(wanted.forecast, s.cost_of(wanted.blocks))
         worth = max(SHARE * whole, 0 if s.spec.sampler else _CHEAP)
         if worth < 3 * spent and now < self._deadline and not (opened and _is_enough(seen)):
             worth = 3 * spent
         sampled = spent - s.overhead
         affordable = sampled * (self._deadline - now) / max(took, 1e-3)
-        if first and now < self._deadline:
-            affordable = max(affordable, sampled if not s.spec.sampler or took < self._seconds else 0)
+        if first and not s.spec.sampler and now < self._deadline:  # that time was the compiler's
+            affordable = max(affordable, sampled)
         room = min(worth - spent, affordable, _GROWTH * max(sampled, 0 if s.spec.sampler else _CHEAP))
         if s.cost_of(wanted.blocks) - spent <= room:
             return wanted
@@ -90,6 +92,7 @@ def _first_round(s: Situation, opening: Plan) -> Plan:
     if not s.spec.sampler or s.spec.method.calibration:
         return opening
     samples = REPLICATES if s.profile.errors == "replicates" else _FIRST_SAMPLES
+    samples *= 3 if s.spec.sampler.on_failure == "skip" else 1
     return Plan(s.blocks_for(dict.fromkeys(opening.blocks, samples)))
 
 

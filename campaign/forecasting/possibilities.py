@@ -8,11 +8,13 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from campaign.planning.statistics import Level, Series
+from campaign.planning.statistics import MIN_ALPHA, Level, Series
 from workers.moments import REPLICATES, Sums
 
 _TREND_DOUBT = 0.3
 """How far, relatively, a level's mean or variance may be from what the level below predicts."""
+_BEND = 0.25
+"""How far the base-2 logarithms of the means may lie from a straight line."""
 _CLEAR = 4
 """Standard errors. Of many noisy means a few reach two or three, and would flatten a fit."""
 
@@ -40,21 +42,28 @@ def _blend(prior: float, prior_error: float, seen: float, error: float, luck: ra
     return luck.gauss(prior + weight * (seen - prior), error * math.sqrt(weight))
 
 
-def _rates(series: Series) -> tuple[float, float]:
-    """Alpha is the theory's unless the fit is clearly another."""
-    order, alpha = series.order, series.order or 1.0
+def _alpha(series: Series, luck: random.Random) -> float:
+    """Between the theory's rate, or else 1, and a fit to the corrections from the largest on.
+
+    Coarse levels often fall more slowly than fine ones will, so a fit to a few is trusted little.
+    """
+    order = series.order or 1.0
+    prior = (0.15 if series.order else 0.35) * order
     clear = [
         k for k in series.corrections if abs(k.mean) > max(_CLEAR * math.sqrt(k.error), series.rounding)
-    ][-4:]
-    if len(clear) > 1:
-        first, last = clear[0], clear[-1]
-        span = (last.number - first.number) * math.log(2)
-        fitted = math.log(abs(first.mean / last.mean)) / span
-        doubt = math.hypot(*(math.sqrt(k.error) / k.mean for k in (first, last))) / span
-        if not order or abs(fitted - order) > 0.2 * order + 1.5 * doubt:
-            alpha = fitted
-    beta = alpha if math.isnan(series.beta) else series.beta
-    return min(max(alpha, 0.5), 2 * (order or 2.0)), min(max(beta, -1.0), 8.0)
+    ]
+    tail = [k for k in clear if k.mean * clear[-1].mean > 0]
+    tail = tail[max(range(len(tail)), key=lambda i: abs(tail[i].mean), default=0) :][-4:]
+    if len(tail) < 2:
+        return max(luck.gauss(order, prior), MIN_ALPHA)
+    first, last = tail[0], tail[-1]
+    span = last.number - first.number
+    fitted = math.log2(first.mean / last.mean) / span
+    noise = math.hypot(*(math.sqrt(k.error) / k.mean for k in (first, last))) / math.log(2)
+    doubt = math.hypot(noise, _BEND) / span
+    if abs(fitted - order) > 2 * math.hypot(prior, doubt):  # the theory does not hold here
+        prior *= 4
+    return max(_blend(order, prior, fitted, doubt, luck), MIN_ALPHA)
 
 
 def sobol_power(path: Sequence[Level]) -> float:
@@ -75,8 +84,10 @@ class PossibleOutput:
     def __init__(self, series: Series, powers: Mapping[int, float], luck: random.Random) -> None:
         self._series, self._powers, self._luck = series, powers, luck
         self._seen = {level.number: level for level in series.levels}
-        self._alpha, self._beta = (rate * luck.lognormvariate(0, 0.07) for rate in _rates(series))
-        self._bend = luck.gauss(0, 0.07)
+        self._alpha = _alpha(series, luck)
+        beta = self._alpha if math.isnan(series.beta) else series.beta
+        self._beta = min(max(beta, -1.0), 8.0) * luck.lognormvariate(0, 0.07)
+        self._steeper = luck.gauss(0, 0.07)
         self._truths: dict[int, _Truth] = {}
         self._noise: dict[int, tuple[int, float, float]] = {}
 
@@ -96,7 +107,8 @@ class PossibleOutput:
 
     def _from_pilot(self, k: int) -> _Truth:
         seen, luck = self._seen[k], self._luck
-        error, doubt = math.sqrt(seen.error), min(seen.doubt, 1.0)
+        error = math.sqrt(seen.error)
+        doubt = min(max(seen.doubt, math.sqrt(2 / seen.samples)), 1.0)  # few samples hide kurtosis
         mean, scale = luck.gauss(seen.mean, error), luck.gauss(0, doubt)
         if k - 2 in self._seen:
             trend = self._from_below(k)
@@ -108,7 +120,7 @@ class PossibleOutput:
             if trend.variance and seen.variance and seen.samples < 20 * seen.kurtosis:
                 gap = math.log(trend.variance) - math.log(seen.variance)
                 scale = _blend(gap, 2 * _TREND_DOUBT, 0, doubt, luck)
-        power = max(self._powers[k] + self._bend, 1.0) if self._powers else 1.0
+        power = max(self._powers[k] + self._steeper, 1.0) if self._powers else 1.0
         kurtosis, factor = seen.kurtosis if seen.kurtosis > 0 else 3.0, math.exp(scale)
         return _Truth(mean, seen.variance * factor, kurtosis, seen.samples, seen.error * factor, power)
 

@@ -78,10 +78,12 @@ def _play(
         last.profile.errors,
     )
     made, rounds = dict(known), 0
+    tried = sum(n * sizes[k] for k, n in last.plan.blocks.items())
+    unskipped = sum(moments.samples for moments in last.moments.values()) / tried
     while isinstance(decision := planning.to_target(s), Plan) and rounds < _MOST_ROUNDS:
         for k, blocks in decision.blocks.items():
             if (k, blocks) not in made:
-                n = blocks * sizes[k]
+                n = math.ceil(blocks * sizes[k] * unskipped)
                 groups = {"samples": n, "blocks": blocks, "replicates": REPLICATES}[errors]
                 sums, totals = zip(*(x.sums(k, n, groups) for x in outputs), strict=True)
                 made[k, blocks] = Moments(n, sums, tuple(x for row in totals for x in row))

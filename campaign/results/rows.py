@@ -124,6 +124,6 @@ def by_level(record: Record) -> Table:
     return Table(["level", "samples", "mean", "variance", "kurtosis", "consistency", "cost"], rows)
 
 
-def rates(record: Record) -> str:
-    known = (name for name in ("alpha", "beta", "savings") if not math.isnan(record[name]))
+def rates(record: Record, names: Sequence[str]) -> str:
+    known = (name for name in names if not math.isnan(record[name]))
     return ", ".join(f"{name} {short(record[name])}" for name in known)

@@ -1,0 +1,181 @@
+"""A forecast is judged by the run that follows it."""
+
+import json
+
+import numpy as np
+import pytest
+
+import campaign
+from campaign.definition.sweep import Axis
+from campaign.errors import InputError
+from campaign.forecasting import spread
+from tests.support import GBM, HESTON, ROOT, command, option
+
+ASIAN = {"model": GBM, "payoff": option("asian")}
+CALL = {"model": GBM, "payoff": option()}
+MONTHLY = {"model": GBM, "payoff": option("asian", fixings=12)}
+TWO_CALLS = {
+    "kind": "formula",
+    "maturity": 1,
+    "value": {"a": "max(S - 100, 0)", "b": "max(S - 110, 0)"},
+}
+CAMPAIGNS = {
+    "multilevel": ASIAN | {"rmse": 0.002},
+    "euler": CALL | {"rmse": 0.004, "method": {"scheme": "euler"}},
+    "exact": CALL | {"rmse": 0.003},
+    "one level": ASIAN | {"rmse": 0.01, "method": {"level": 5}},
+    "giles2008": CALL
+    | {"rmse": 0.006, "method": {"scheme": "euler", "planner": "giles2008", "refinement": 4}},
+    "sobol": ASIAN | {"rmse": 4e-5, "method": {"points": "sobol"}},
+    "controls": MONTHLY | {"rmse": 2e-4, "method": {"controls": ["geometric_asian"]}},
+    "matched": ASIAN | {"rmse": 0.001, "method": {"moment_matching": True}},
+    "heston": {"rmse": 0.007, "model": HESTON, "payoff": option()},
+    "rare": {"relative_rmse": 0.02, "model": GBM, "payoff": option(strike=200)},
+    "greeks": ASIAN | {"rmse": 0.01, "greeks": {"outputs": ["delta", "vega"]}},
+    "weighted": {
+        "rmse": 0.002,
+        "model": GBM,
+        "payoff": TWO_CALLS,
+        "method": {"level": 0, "calibration": {"a": 10.5}},
+    },
+}
+SAMPLER = """
+import pathlib, time
+
+def sample(level, rng, n, *, scale=1.0):
+    if scale < 0:
+        raise ValueError("a negative scale")
+    z = rng.normal(size=n)
+    return tuple(scale * (z + 2.0**-k * (1 + z * z)) for k in (level, level - 1))
+
+def slow(level, rng, *, log):
+    time.sleep(0.01 * 2**level)
+    with pathlib.Path(log).open("a") as file:
+        file.write("x")
+    z = rng.normal()
+    return tuple(z + 2.0**-k * (1 + z * z) for k in (level, level - 1))
+"""
+
+
+def ratio(forecast, actual):
+    return float(forecast.total_cost / actual.cost.sum())
+
+
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_the_cost_is_foretold(name):
+    forecast, actual = campaign.plan(CAMPAIGNS[name]), campaign.run(CAMPAIGNS[name])
+    assert 1 / 1.5 < ratio(forecast, actual) < 1.5
+    assert forecast.pilot_cost < 0.7 * actual.cost
+    assert forecast.cost_low < forecast.cost < forecast.cost_high
+    assert abs(forecast.finest_level - actual.finest_level) <= 3
+    assert forecast.status == "converged"
+
+
+def test_the_command_writes_nothing(folder):
+    example = ROOT / "examples/asian.toml"
+    done = command("plan", example, "--workers", 500, "--json", "--set", "rmse=0.003")
+    found = json.loads(done.stdout)
+    assert (done.returncode, found["workers"], list(folder.iterdir())) == (0, 500, [])
+    assert [run["strike"] for run in found["runs"]] == [90, 100, 110]
+    assert found["total_cost"] == pytest.approx(sum(run["cost"] for run in found["runs"]))
+    for run in found["runs"]:
+        levels = zip(run["samples"], run["level_cost"], strict=True)
+        assert run["cost"] == pytest.approx(sum(n * each for n, each in levels if n))
+
+
+def test_a_run_of_years_gets_a_short_pilot():
+    """With no bias, the samples needed are the payoff's variance, 14.72 squared, over rmse squared."""
+    few, many = (campaign.plan(CALL | {"rmse": 1e-7}, workers, seconds=0.2) for workers in (1, 1000))
+    assert 0.9 < few.total_cost / (14.72 / 1e-7) ** 2 < 1.3
+    assert few.pilot_cost < 1e-6 * few.total_cost
+    for forecast, workers in ((few, 1), (many, 1000)):
+        assert float(forecast.wall_seconds) == pytest.approx(
+            3600 * float(forecast.total_core_hours) / workers, rel=0.01
+        )
+
+
+@pytest.mark.filterwarnings("ignore::campaign.CampaignWarning")
+@pytest.mark.parametrize("budget", [{"max_cost": 3e7}, {"max_level": 2}])
+def test_a_budget_that_will_stop_the_run(budget):
+    given = CALL | {"rmse": 0.003, "method": {"scheme": "euler"}, "budget": budget}
+    forecast, actual = campaign.plan(given), campaign.run(given)
+    assert forecast.status == actual.status == "stopped"
+    assert next(iter(budget)) in forecast.message.item()
+    assert 1 / 1.5 < ratio(forecast, actual) < 1.5
+    assert forecast.cost_high <= budget.get("max_cost", np.inf) * (1 + 1e-9)
+
+
+def test_a_budget_too_small_for_a_sample_and_a_time_limit():
+    forecast = campaign.plan(ASIAN | {"rmse": 0.01, "budget": {"max_cost": 1, "max_time": 1e-6}})
+    assert (forecast.status, forecast.total_cost, forecast.finest_level) == ("stopped", 0, -1)
+
+
+def test_a_big_sweep_is_sampled():
+    sweep = {"payoff.strike": list(range(80, 120, 4)), "rmse": np.geomspace(0.02, 0.3, 12).tolist()}
+    forecast, actual = (
+        campaign.plan(CALL | {"sweep": sweep}, seconds=1e-3),
+        campaign.run(CALL | {"sweep": sweep}),
+    )
+    assert forecast.piloted.sum() == 12
+    assert forecast.cost.dims == actual.cost.dims
+    assert 1 / 1.5 < ratio(forecast, actual) < 1.5
+    assert forecast.total_cost_low < actual.cost.sum() < forecast.total_cost_high
+
+
+def test_scenarios_are_placed_by_their_values():
+    sizes = np.random.default_rng(1).lognormal(0, 1, 2000)
+    rows = [
+        {"model.spot": float(size), "payoff.option": ("call", "put")[i % 2]}
+        for i, size in enumerate(sizes)
+    ]
+    costs = sizes**2 * np.resize([1, 5], len(sizes))
+    x = spread.positions([Axis("scenario", list(map(str, range(len(rows)))), rows)])
+    known = spread.choose(x, 24)
+    inferred, _ = spread.infer(x, known, costs[known].tolist())
+    assert len(set(known)) == 24
+    np.testing.assert_allclose(inferred, costs, rtol=0.1)
+
+
+def test_a_sampler_of_which_one_run_fails(folder):
+    (folder / "toy.py").write_text(SAMPLER)
+    given = {"rmse": 0.003, "sampler": {"python": "toy.py:sample", "batch": 4096}}
+    with pytest.warns(campaign.CampaignWarning, match="a negative scale"):
+        forecast = campaign.plan(given | {"sweep": {"sampler.parameters.scale": [-1, 1]}})
+    assert forecast.status.values.tolist() == ["failed", "converged"]
+    assert np.isnan(forecast.cost[0])
+    assert 1 / 1.5 < ratio(forecast, campaign.run(given)) < 1.5
+
+
+def test_a_slow_sampler_is_called_a_few_times(folder):
+    (folder / "toy.py").write_text(SAMPLER)
+    sampler = {"python": "toy.py:slow", "parameters": {"log": str(folder / "calls")}}
+    forecast = campaign.plan({"rmse": 0.001, "sampler": sampler}, seconds=0.01)
+    assert len((folder / "calls").read_text()) == 12
+    assert forecast.finest_level > 5
+    assert forecast.total_core_hours * 3600 > 0.01 * forecast.total_cost / 2
+
+
+@pytest.mark.parametrize("bad", [{"workers": 0}, {"seconds": 0}, {"seconds": "soon"}])
+def test_bad_arguments(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        campaign.plan(CALL | {"rmse": 0.1}, **bad)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_the_examples(example):
+    assert 1 / 1.5 < ratio(campaign.plan(example), campaign.run(example)) < 1.5
+
+
+@pytest.mark.study
+def test_many_seeds():
+    near, inside = [], []
+    for given in (tables | {"seed": seed} for tables in CAMPAIGNS.values() for seed in range(1, 11)):
+        forecast, actual = campaign.plan(given), campaign.run(given)
+        near.append(1 / 1.5 < ratio(forecast, actual) < 1.5)
+        inside.append(bool(forecast.cost_low <= actual.cost <= forecast.cost_high))
+    print(f"of {len(near)}: {sum(near)} within a factor of 1.5, {sum(inside)} inside their range")
+    assert np.mean(near) > 0.9
+    assert np.mean(inside) > 0.8
