@@ -130,7 +130,8 @@ def _ask_to_stop(journal: Journal, owner: ownership.Owner) -> None:
             break
         time.sleep(0.25)
     else:
-        _kill(owner)
+        if journal.get("submission"):  # any other may be someone's notebook, and is only fenced out
+            _kill(owner)
 
 
 def _await_exit(process: ownership.Owner | None) -> None:
@@ -150,7 +151,8 @@ def cancel(store: Place) -> bool:
     while True:
         journal = stores.journal_at(store)
         owner, submission = journal.get("owner"), journal.get("submission")
-        jobs |= (owner or {}).get("jobs", {}) | submissions.jobs_of(submission)
+        # The coordinator's job goes first, or it could replace the workers' jobs.
+        jobs = submissions.jobs_of(submission) | jobs | (owner or {}).get("jobs", {})
         process = (submission or {}).get("process", process)
         try:
             if ownership.is_alive(owner) and all(owner["token"] != old["token"] for old in asked):

@@ -1,7 +1,6 @@
 """Real Dask, SLURM and S3 servers on loopback, and a campaign that lasts as long as a test needs."""
 
 import contextlib
-import json
 import os
 import shutil
 import socket
@@ -15,6 +14,9 @@ import psutil
 import pytest
 
 import campaign
+from campaign import submission
+from campaign.results.status import status_of
+from campaign.results.store import journal_at
 from tests.support import command, wait_until
 
 BIN = Path(sys.executable).parent
@@ -38,12 +40,14 @@ FILES = {
     "model.py": SAMPLER,
     "shapes.py": "def bump(x, noise, level):\n    return x * x + 2.0**-level * (0.1 + 0.3 * noise)\n",
     "scale.txt": "1.5\n",
-    "job.toml": 'rmse = 0.015\nseed = 3\n[sampler]\npython = "model.py:sample"\nfiles = ["scale.txt"]\n',
+    "job.toml": 'rmse = 0.015\n[sampler]\npython = "model.py:sample"\nfiles = ["scale.txt"]\n',
 }
 
 
 class Study:
     """A sampler with a module and a data file. It would take half an hour until it is released."""
+
+    expected = None
 
     def __init__(self, folder, monkeypatch):
         self.home, self.store = folder / "home", str(folder / "job.zarr")
@@ -51,7 +55,7 @@ class Study:
         for name, text in FILES.items():
             (self.home / name).write_text(text)
         self.file, self._brake = self.home / "job.toml", folder / "brake"
-        self.expected = campaign.run(self.file, workers=1)
+        self.expected = Study.expected = Study.expected or campaign.run(self.file, workers=1)
         self._brake.touch()
         monkeypatch.setenv("BRAKE", str(self._brake))
 
@@ -63,11 +67,9 @@ class Study:
         assert done.returncode == 0, done.stderr
 
     def status(self):
-        return json.loads(command("status", self.store, "--json").stdout)
+        return status_of(journal_at(self.store)).plain()
 
     def log(self):
-        from campaign.results.store import journal_at
-
         journal = journal_at(self.store)
         return "\n".join(line for name in journal.names("log/") for _, line in journal.get(name) or ())
 
@@ -101,7 +103,8 @@ def study_in(folder, monkeypatch):
     try:
         yield study
     finally:
-        command("cancel", study.store)
+        with contextlib.suppress(campaign.CampaignError):  # there may be no store
+            submission.cancel(study.store)
 
 
 def free_port():

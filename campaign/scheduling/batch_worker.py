@@ -8,6 +8,8 @@ import sys
 import time
 
 _JOIN_SECONDS = 60
+_LEAST_SECONDS = 5
+"""However slow the start, some work is done, or one job would follow another for ever."""
 
 
 async def serve(address: str, name: str, threads: int, keys: str, retire_at: float) -> None:
@@ -30,6 +32,7 @@ async def serve(address: str, name: str, threads: int, keys: str, retire_at: flo
         memory_limit=0,
         death_timeout=_JOIN_SECONDS,
     ) as worker:
+        retire_at = max(retire_at, time.monotonic() + _LEAST_SECONDS)
         while worker.status == Status.running and time.monotonic() < retire_at:
             await asyncio.sleep(0.25)
         if worker.status == Status.running:

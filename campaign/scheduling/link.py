@@ -173,7 +173,10 @@ class Link:
                     return
                 raise Lost from error
             self._survey = None
-            self.roster.update(workers, self._asked)
+            if self.roster.update(workers, self._asked) and self._shared:
+                self._shared = None  # the copy that new workers wait for may be on the silent one
+                for address in list(self._greetings):
+                    self._forget_greeting(address)
             self._greet()
             yield from self._losses(stuck)
         elif self._survey is not None and now - self._asked > _FROZEN_SECONDS:
@@ -182,10 +185,6 @@ class Link:
     def _greet(self) -> None:
         """Each new worker is asked its version, and given the user's code, before any task."""
         members = self.roster.members
-        if self.roster.news and self._shared and any(m.silent for m in members.values()):
-            self._shared = None  # the copy that others wait for may be on the silent worker
-            for address in list(self._greetings):
-                self._forget_greeting(address)
         for address, greeting in list(self._greetings.items()):
             if greeting.status == "error":
                 problem = (

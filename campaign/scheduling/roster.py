@@ -37,8 +37,9 @@ class Roster:
         self.only: list[str] | None = None
         """The workers to which tasks must be kept, or None if any will do."""
 
-    def update(self, workers: Mapping[str, Mapping[str, Any]], now: float) -> None:
-        """From the scheduler's account of them."""
+    def update(self, workers: Mapping[str, Mapping[str, Any]], now: float) -> bool:
+        """From the scheduler's account of them. Says whether one has just fallen silent."""
+        fallen = False
         self.members = {address: m for address, m in self.members.items() if address in workers}
         limit = SILENT_SECONDS + len(workers) / 20  # Dask spaces heartbeats out as workers grow
         # A long gap means that this process was suspended, perhaps with its scheduler.
@@ -52,8 +53,9 @@ class Roster:
             if silent != member.silent:
                 change = "is silent. Its tasks go to others" if silent else "answers again"
                 self.news.append(f"Worker {label} {change}.")
-            member.silent = silent
+                member.silent, fallen = silent, fallen or silent
         self._count()
+        return fallen
 
     def judge(self, address: str, greeted: bool, problem: str = "") -> None:
         if member := self.members.get(address):

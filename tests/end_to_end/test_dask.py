@@ -11,7 +11,7 @@ import pytest
 import campaign
 from campaign import operations
 from campaign.api import Logging
-from campaign.scheduling.clusters import Remote
+from campaign.scheduling.clusters import Remote, choose
 from tests import clusters
 from tests.support import COMMAND, ROOT, assert_same_bits, command, wait_until
 
@@ -107,6 +107,74 @@ def test_a_scheduler_that_stays_away_stops_the_campaign_resumably(study, folder)
     assert campaign.open(study.store).samples.sum() > 0
     study.release()
     assert_same_bits(campaign.resume(study.store, workers=1), study.expected)
+
+
+@pytest.mark.study
+def test_a_frozen_scheduler_is_given_up_and_found_again(study, folder):
+    with clusters.Dask(folder / "elsewhere") as dask:
+        scheduler = dask.scheduler()
+        dask.worker("a")
+        study.submit("--scheduler", dask.address)
+        study.wait_for_progress()
+        scheduler.send_signal(signal.SIGSTOP)
+        study.wait_for("Lost the Dask scheduler")
+        scheduler.send_signal(signal.SIGCONT)
+        study.release()
+        assert command("status", study.store, "--watch").returncode == 0
+    assert_same_bits(campaign.open(study.store), study.expected)
+
+
+def test_a_client_is_left_open_and_a_stuck_sampler_is_worked_round(study, folder):
+    from distributed import Client
+
+    with clusters.Dask(folder / "elsewhere") as dask:
+        dask.scheduler()
+        worker = dask.worker("a")
+
+        class Saboteur(Logging):
+            host = None
+
+            def progress(self, progress):
+                if not self.host and any(run.level is not None for run in progress.running):
+                    self.host = next(p for p in clusters.family(worker.pid) if not p.children())
+                    self.host.suspend()
+                    study.release()
+
+        with Client(dask.address, set_as_default=False) as client:
+            saboteur = Saboteur()
+            results = operations.run(study.file, None, choose(client=client), saboteur)
+            assert_same_bits(results.dataset(), study.expected)
+            wait_until(lambda: clusters.have_ended([saboteur.host]))
+            assert client.submit(abs, -1).result(60) == 1
+
+
+@pytest.mark.study
+def test_a_run_that_kills_its_workers_fails_alone(folder):
+    (folder / "model.py").write_text(
+        "import psutil\n"
+        "def sample(level, rng, *, guilty):\n"
+        "    if guilty:\n"
+        "        next(p for p in psutil.Process().parents() if '--nthreads' in p.cmdline()).kill()\n"
+        "    return (x := rng.random()), x\n"
+    )
+    tables = {
+        "rmse": 0.01,
+        "sampler": {"python": "model.py:sample"},
+        "sweep": {"sampler.parameters.guilty": [0, 1]},
+    }
+    with clusters.Dask(folder / "elsewhere") as dask:
+        dask.scheduler()
+
+        class Keeper(Logging):
+            worker = None
+
+            def progress(self, progress):
+                if not self.worker or self.worker.poll() is not None:
+                    self.worker = dask.worker(f"at-{time.monotonic()}")
+
+        ds = operations.run(tables, None, Remote(dask.address), Keeper()).dataset()
+    assert list(ds.status.values) == ["converged", "failed"]
+    assert "lost again and again" in ds.message.values[1]
 
 
 def test_the_local_cluster_listens_on_loopback_alone(study, folder):

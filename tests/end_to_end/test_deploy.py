@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import tomllib
 from importlib.metadata import distribution
 
 import jsonschema
@@ -99,6 +100,7 @@ def test_the_commands_run_a_campaign(folder, commands):
         pods.start(*scheduler)
         wait_until(lambda: clusters.is_open(port))
         pods.start(*worker)
-        run = pods.start(*coordinator)
+        run = pods.start(*coordinator, "--set", "rmse=0.02")
         assert run.wait(120) == 0, run.log.read_text()
-    assert_same_bits(campaign.open("asian.zarr"), campaign.run(ROOT / "examples/asian.toml"))
+    tables = tomllib.loads((ROOT / "examples/asian.toml").read_text())
+    assert_same_bits(campaign.open("asian.zarr"), campaign.run(tables | {"rmse": 0.02}))

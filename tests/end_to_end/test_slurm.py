@@ -4,6 +4,7 @@ import json
 import os
 import signal
 
+import psutil
 import pytest
 
 import campaign
@@ -52,7 +53,7 @@ def test_lost_workers_and_a_requeued_coordinator_change_no_bit(study):
     assert "listens at tls://127.0.0.1:" in study.log()
     first = wait_until(lambda: len(found := jobs("worker", "RUNNING")) == 2 and found)
     rows = output_of("scontrol", "listpids").splitlines()[1:]
-    ours = [clusters.psutil.Process(int(row.split()[0])) for row in rows if int(row.split()[0]) > 0]
+    ours = [psutil.Process(int(row.split()[0])) for row in rows if int(row.split()[0]) > 0]
     assert clusters.listening(ours) == {"127.0.0.1"}
 
     output_of("scancel", *first)
@@ -80,8 +81,8 @@ def test_jobs_retire_before_their_walltime_and_cancel_ends_them_all(study):
     study.wait_for("Requeued as SLURM job")
     study.wait_for("Started on", times=2)
     study.wait_for_progress()
-    printed = [path.read_text() for path in study.home.parent.glob("job.logs/worker-*.log")]
-    assert any("Retiring before the walltime" in text for text in printed)
+    outputs = study.home.parent / "job.logs"
+    wait_until(lambda: any("Retiring before" in path.read_text() for path in outputs.glob("*.log")))
 
     assert "Cancelled" in command("cancel", study.store).stdout
     wait_until(lambda: not jobs())
@@ -103,9 +104,19 @@ def test_ctrl_c_in_the_foreground_ends_the_jobs(study, tmp_path):
     assert not jobs(state="RUNNING") + jobs(state="PENDING")
 
 
+def test_cancel_ends_the_jobs_that_a_killed_coordinator_left(study, tmp_path):
+    with clusters.Processes(tmp_path) as processes:
+        flags = ("--cluster", os.path.abspath(cluster_file(directives=["--hold"])))
+        processes.start(COMMAND, "run", study.file, "--store", study.store, *flags)
+        wait_until(lambda: jobs("worker", "PENDING") and os.path.exists(study.store))
+    assert study.status()["coordinator"] == "dead" and jobs("worker", "PENDING")
+    assert command("cancel", study.store).returncode == 0
+    assert not jobs(state="PENDING")
+
+
 def test_a_queued_campaign_can_be_followed_and_cancelled_but_not_taken(study):
     study.submit("--cluster", cluster_file(directives=["--hold"]))
-    status = study.status()
+    status = json.loads(command("status", study.store, "--json").stdout)
     assert (status["coordinator"], [status["job"]]) == ("queued", jobs("campaign", "PENDING"))
     assert f"Submitted as SLURM job {status['job']}" in command("logs", study.store).stdout
     again = command("submit", study.file, "--store", study.store)
