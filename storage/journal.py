@@ -90,6 +90,7 @@ class Journal:
         except FileExistsError:
             raise Fenced from None
         self._entries, self.last, self._snapshot = texts, 2, 2
+        self.backend.tidy()
 
     def commit(self, entries: Mapping[str, Any], snapshot: bool = False) -> None:
         """Durable once it returns. An entry set to None is dropped."""

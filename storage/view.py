@@ -42,6 +42,8 @@ def render(dataset: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, b
                 dtype=str if text else variable.dtype,  # variable-length, the only standard strings
                 dimension_names=[str(name) for name in variable.dims],
                 attributes=dict(variable.attrs),
+                # With dots, a chunk's file never has to become a folder when a dimension is added.
+                chunk_key_encoding={"name": "default", "separator": "."},
                 fill_value=float("nan") if variable.dtype.kind == "f" else None,
                 config={"write_empty_chunks": True},
             )

@@ -154,7 +154,10 @@ def _allowance(
     """The variance that the bias leaves room for, and the verdict if no sampling can make up for it."""
     if s.profile.only_level is not None:
         return target * target, None
-    bias = series.bias * exp2(-series.cautious_alpha * new)
+    # What is noise in the bias will shrink as the sampling error does.
+    lasting = target / series.std_error if series.std_error > target else 1
+    bias = min(series.bias, max(series.bias * lasting, series.sure_bias))
+    bias *= exp2(-series.cautious_alpha * new)
     if series.levels[-1].number + new < s.max_level or new or bias <= BIAS_SHARE * target:
         bias = min(bias, BIAS_SHARE * target)
     elif not bias <= LAST_BIAS_SHARE * target:

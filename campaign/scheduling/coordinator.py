@@ -125,7 +125,7 @@ class Coordinator:
         slots, began = self._dispatcher.slots, time.monotonic()
         hungry = self._dispatcher.has_room and not self._packer
         most = max(_ACTIVE_RUNS, 4 * slots, len(self._active) + _ACTIVE_RUNS * hungry)
-        while self._waiting and len(self._active) < most and time.monotonic() - began < COMMIT_SECONDS:
+        while self._waiting and len(self._active) < most and time.monotonic() - began < 5 * _TICK:
             point = self._waiting.popleft()
             run = Run(point, self._planner, self._ledger.state(point.key))
             if run.status == "converged":

@@ -62,7 +62,7 @@ class Heston(OneAsset):
             exact = ExactHeston(
                 spot, variance, kappa, theta, xi, rho, rate, dividend, "one degree" in facts
             )
-            return exact.at_fixings() if "unwatched" in facts else exact.watched()
+            return exact.at_fixings("observed" in facts) if "unwatched" in facts else exact.watched()
         s, v = ex.symbol("S"), ex.symbol("V")
         volatility = sqrt(ex.maximum(v, 0))
         sde = Sde(

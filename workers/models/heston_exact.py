@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from workers.paths.dynamics import Dynamics, Noise, Tick, brownian
-from workers.streams.distributions import log_gamma
+from workers.streams.distributions import log_gamma, log_uniform
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import ZERO, Expr, Matrix, Vector, exp, select, sqrt
 from workers.symbolic.program import Channel
@@ -45,7 +45,7 @@ class ExactHeston:
         if self.above_one_degree:
             d, shifted = d - 1, (z + sqrt(c)) ** 2
         else:
-            rest = c + 2 * ex.log(Channel("variance arrival", law="uniform")[tick.row])
+            rest = c + 2 * log_uniform(Channel("variance arrival", law="uniform")[tick.row])
             second = Channel("variance second")[tick.row]
             shifted = ex.switch(rest, (z + sqrt(abs(rest))) ** 2 + second * second, 0)
         return scale * (2 * exp(log_gamma(ex.maximum(d / 2, 1e-12), "variance", tick.row)) + shifted)
@@ -103,7 +103,7 @@ class ExactHeston:
             merge=self.merge,
         )
 
-    def at_fixings(self) -> Dynamics:
+    def at_fixings(self, has_fixings: bool) -> Dynamics:
         """Right at fixings and maturity only, which couples far better.
 
         From one fixing to the next the asset's own noise is a single normal times the root of the
@@ -111,25 +111,35 @@ class ExactHeston:
         that normal out: the mixing formula of Romano and Touzi (1997).
         """
 
-        def step(state: Vector, tick: Tick, noise: Noise, mixed: bool = False) -> Vector:
-            log_s, _, own, area, w, elapsed = state
-            area, w, elapsed = (
-                area + self.integral(noise, tick.h),
-                w + noise.dw[0],
-                elapsed + tick.h,
-            )
-            now = self.apart * (sqrt(area) * noise.more[2] if mixed else sqrt(area / elapsed) * w)
-            since_fixing = (select(tick.fixing > 0, 0, x) for x in (now, area, w, elapsed))
-            return log_s - own + self.with_variance(tick, noise) + now, noise.more[1], *since_fixing
+        def own(area: Expr, w: Expr, elapsed: Expr) -> Expr:
+            return self.apart * sqrt(area / (elapsed + 1e-100)) * w
+
+        def step(state: Vector, tick: Tick, noise: Noise) -> Vector:
+            x, _, area, w, elapsed = state
+            x += self.with_variance(tick, noise)
+            pending = area + self.integral(noise, tick.h), w + noise.dw[0], elapsed + tick.h
+            if not has_fixings:
+                return x, noise.more[1], *pending
+            settled = select(tick.fixing > 0, x + own(*pending), x)
+            return settled, noise.more[1], *(select(tick.fixing > 0, 0, p) for p in pending)
+
+        def mixed_step(state: Vector, tick: Tick, noise: Noise) -> Vector:
+            spread = self.apart * sqrt(state[2] + self.integral(noise, tick.h))
+            x = state[0] + self.with_variance(tick, noise) + spread * noise.more[2]
+            return x, noise.more[1], ZERO, ZERO, ZERO
 
         whole = self.watched()
+        (x, v), pending = whole.coordinates, tuple(ex.symbol("since fixing") for _ in range(3))
+        asset = exp(x + own(*pending))
         return replace(
             whole,
-            coordinates=(*whole.coordinates, *(ex.symbol("since fixing") for _ in range(4))),
-            initial=whole.initial + (ZERO,) * 4,
+            coordinates=(x, v, *pending),
+            initial=whole.initial + (ZERO,) * 3,
+            states={"S": asset, "V": v},
+            assets=(asset,),
             step=step,
-            gaussian_step=lambda state, tick, noise: step(state, tick, noise, mixed=True),
-            loading=lambda *at: (*self.loading(*at), *((ZERO, ZERO),) * 4),
+            gaussian_step=mixed_step,
+            loading=lambda *at: (*self.loading(*at), *((ZERO, ZERO),) * 3),
             merge=lambda a, b, _: (_joined(a, b, a.dw[0] + b.dw[0]), (ZERO, ZERO)),
             mixes=True,
         )

@@ -11,7 +11,7 @@ from workers.models.base import OneAsset, as_expressions
 from workers.paths.clocks import MATURITY, read
 from workers.paths.dynamics import Dynamics, Noise, Tick, brownian
 from workers.streams.construction import bisections
-from workers.streams.distributions import log_gamma
+from workers.streams.distributions import beta_odds, log_gamma
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import ZERO, Expr, Vector, exp, log, lookup, sqrt
 from workers.symbolic.program import Channel, Loop, Write
@@ -77,17 +77,16 @@ class VarianceGamma(OneAsset):
 def _gamma_bridge(nu: Expr, facts: frozenset[str]) -> tuple[Loop, Loop]:
     """The clock's whole advance, then a beta share for each half (Avramidis et al., 2003)."""
     zero, shape = ex.constant(0, "int"), MATURITY / nu
-    whole = Write(_CLOCK, zero, nu * exp(log_gamma(shape, "gamma left", 0)))
+    whole = Write(_CLOCK, zero, nu * exp(log_gamma(shape, "gamma total", 0, "one")))
     i = ex.symbol("index", "int")
     start, middle, end = (lookup("bisections", 3 * i + j, "int") for j in range(3))
     a, b, c = (read("time", row, facts) for row in (start, middle, end))
-    left = log_gamma((b - a) / nu, "gamma left", middle)
-    right = log_gamma((c - b) / nu, "gamma right", middle)
-    odds = exp(-abs(left - right))
+    lead = beta_odds((b - a) / nu, (c - b) / nu, "gamma share", middle)
+    odds = abs(lead)
     larger = _CLOCK[start] / (1 + odds)
     halves = (
-        Write(_CLOCK, start, ex.select(left > right, larger, larger * odds)),
-        Write(_CLOCK, middle, ex.select(left > right, larger * odds, larger)),
+        Write(_CLOCK, start, ex.select(lead > 0, larger, larger * odds)),
+        Write(_CLOCK, middle, ex.select(lead > 0, larger * odds, larger)),
     )
     return (
         Loop(ex.symbol("index", "int"), zero + 1, (), (whole,)),

@@ -24,6 +24,7 @@ from workers.native.routine import Routine
 
 P = ParamSpec("P")
 _lock = threading.RLock()
+_RECIPE = 1  # raise it with any change to how source becomes machine code
 _FORMATS = {"double": "d", "i64": "q", "ptr": "q"}
 
 
@@ -90,12 +91,19 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
+def native_width() -> int:
+    """Doubles in one of the processor's vectors. It decides speed only, never a bit of a result."""
+    name, features = _processor()
+    return 8 if "+avx512f" in features or "avx512" in name else 4
+
+
 def _machine() -> Any:
     import llvmlite.binding as llvm
 
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(name, features, 2, "pic", "small", jit=True)
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, 2, relocation, "jitdefault", jit=True)
 
 
 def _compile(source: str) -> bytes:
@@ -115,7 +123,7 @@ def _compile(source: str) -> bytes:
 def _machine_code(source: str) -> bytes:
     import llvmlite
 
-    inputs = repr((source, llvmlite.__version__, _processor()))
+    inputs = repr((source, llvmlite.__version__, _processor(), _RECIPE))
     path = cache_folder() / hashlib.sha256(inputs.encode()).hexdigest()
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
@@ -134,8 +142,7 @@ def _load(routine: Routine) -> Kernel:
     import llvmlite.binding as llvm
 
     code = _machine_code(routine.source())
-    # use_lmm keeps code and constants together, as the small code model needs.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(), use_lmm=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return Kernel(engine.get_function_address("routine"), routine.slots, engine)

@@ -13,6 +13,7 @@ from workers.symbolic import expression as ex
 from workers.symbolic.expression import Expr, equal, node, select
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROOT_HALF = 0x3FE6A09E667F3BCD
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _PI = (math.pi, 1.2246467991473532e-16)
 
@@ -47,13 +48,17 @@ def _exp(x: Expr) -> Expr:
     return select(x < -708, 0, select(x > 709, math.inf, value))
 
 
+def split_log(x: Expr) -> tuple[Expr, Expr]:
+    """k and s such that log(x) = k log(2) + 2 atanh(s), with |s| < 0.172, for a normal positive x."""
+    shifted = bits(x) + (0x3FF0000000000000 - _ROOT_HALF)
+    mantissa = from_bits((shifted & (2**52 - 1)) + _ROOT_HALF)
+    exponent = from_bits((shifted >> 52) | 0x4330000000000000) - (2.0**52 + 1023)
+    return exponent, (mantissa - 1) / (mantissa + 1)
+
+
 def log_of_positive(x: Expr, series: Sequence[float] = coefficients.LOG) -> Expr:
-    """For a finite, normal, positive x."""
-    biased = (bits(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)) >> 52
-    mantissa = from_bits(bits(x) - (biased << 52) + (1023 << 52))  # within sqrt(2) of 1
-    exponent = from_bits(biased | 0x4330000000000000) - (2.0**52 + 1023)
-    s = (mantissa - 1) / (mantissa + 1)
-    return polynomial(series, s * s) * s + exponent * _LN2[0]
+    k, s = split_log(x)
+    return polynomial(series, s * s) * s + k * _LN2[0]
 
 
 def _log(x: Expr) -> Expr:

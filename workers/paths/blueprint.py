@@ -44,6 +44,8 @@ class Blueprint:
             facts |= {"sharp"}
         if not first.claim.continuous:
             facts |= {"unwatched"}
+        if first.claim.observers:
+            facts |= {"observed"}
         return cls(model.dynamics(method.scheme, facts), payoff, method, facts)
 
     def _market(self) -> Market:

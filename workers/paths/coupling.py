@@ -106,7 +106,9 @@ class Coupling:
                 # Jumps keep their times: only the Brownian motion is reversed.
                 noise = Noise(source.noise.dw, fine[len(twin)].noise.more)
                 twin.append(Move(state, tick, noise, source.rows))
-            moves += [twin[-1], replace(self._merge(twin), state=states[3])]
+            # The coarse twin is at the same points. Only what it observes between them differs.
+            state = self.position(states[1]) + states[3][len(self.dynamics.coordinates) :]
+            moves += [twin[-1], replace(self._merge(twin), state=state, noise=moves[1].noise)]
         return moves
 
     def _merge(self, moves: Sequence[Move]) -> Move:

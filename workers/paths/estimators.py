@@ -177,7 +177,9 @@ def likelihood_ratio(paths: Coupling) -> Program:
         density = law.log_density(point)
         return carried[0] + (density - frozen(density)), *paths.arrive(move, law.moved(point))
 
-    loop, (score, *state) = repeat(paths.clock.steps, (ZERO, *paths.initial()), body)
+    # With the first step outside the loop, every point in it is plainly frozen.
+    first = body(ex.constant(0, "int"), (ZERO, *paths.initial()))
+    loop, (score, *state) = repeat(paths.clock.steps - 1, first, lambda i, x: body(i + 1, x))
     values = tuple(x * ex.exp(score) for x in paths.payoffs(tuple(state)))
     loops = (*paths.clock.prelude, *paths.dynamics.prelude, loop)
     return Program(loops, paths.outputs([values], [tuple(state)]))

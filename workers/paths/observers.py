@@ -13,6 +13,7 @@ from itertools import pairwise
 from typing import Protocol
 
 from workers.paths.dynamics import Dynamics, Noise, Tick
+from workers.streams.distributions import log_uniform
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import ONE, TIME, ZERO, Expr, Vector, dot, select, substitute
 from workers.symbolic.program import Channel
@@ -135,7 +136,7 @@ class Minimum:
             return (ex.minimum(lowest, *stride.lowest_points(y)),)
         b = stride.loading(y, stride.start)
         for first, last, h, row in stride.pieces(y, b):
-            log_u = ex.log(Channel("extreme", self.number, "uniform")[row])
+            log_u = log_uniform(Channel("extreme", self.number, "uniform")[row])
             depth = ex.sqrt((last - first) ** 2 - dot(b, b) * (2 * h) * log_u)
             lowest = ex.minimum(lowest, (first + last - depth) / 2)
         return (lowest,)

@@ -55,7 +55,7 @@ class BuiltIn:
                 "method.importance_shift needs one time grid for all samples, and here each path's "
                 "jumps give it its own. Remove it, or give payoff.fixings."
             )
-        if isinstance(shift, tuple) and len(shift) < self._factors:
+        if isinstance(shift, tuple) and len(shift) != self._factors:
             raise Refused(
                 f"method.importance_shift needs a number for each of {self._factors} motions."
             )

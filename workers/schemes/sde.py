@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from workers.paths.dynamics import Dynamics, Noise, Step, Tick, increments
+from workers.symbolic.derivatives import push
 from workers.symbolic.expression import TIME, Expr, Matrix, Vector, dot, exp, substitute, symbol
 from workers.symbolic.matrices import product, times
 
@@ -32,7 +33,7 @@ class Sde:
 
     def along(self, j: int, f: Expr) -> Expr:
         """The derivative of f in the direction of Brownian motion j."""
-        return dot([row[j] for row in self.diffusion], [f.diff(x) for x in self.states])
+        return push([f], {x: b[j] for x, b in zip(self.states, self.diffusion, strict=True)})[0]
 
 
 Rule = Callable[[Sde, Expr, Vector], Vector]

@@ -20,7 +20,7 @@ from workers.symbolic.program import Channel
 ROW_BITS = 22
 ATTEMPT_SHIFT = 18
 ATTEMPTS = 32
-"""Attempt 0 is the draw, 1 its extra bits in the tails, and the rest replace rejected draws."""
+"""Attempt 0 is the draw and 1 its extra bits in the tails. Rejection sampling counts its retries."""
 
 
 class Purpose(IntEnum):

@@ -6,16 +6,19 @@ import functools
 import math
 from collections.abc import Callable
 
+from workers.native import coefficients
+from workers.native.elementary import log_of_positive
 from workers.native.programs import OFFSET
 from workers.native.routine import Routine
-from workers.streams.address import ATTEMPTS, channel_words
-from workers.streams.generators import own_word, symmetric
+from workers.streams.address import ATTEMPT_SHIFT, ATTEMPTS, channel_words
+from workers.streams.generators import call, symmetric
 from workers.streams.normals import TAIL, quantile, tail_quantile
 from workers.symbolic import expression as ex
-from workers.symbolic.expression import Expr, select
+from workers.symbolic.expression import Expr, Real, Vector, select
 from workers.symbolic.program import Channel
 
 MAX_POISSON_MEAN = 500
+_REJECTED = math.inf
 
 
 def most_events(mean: float) -> int:
@@ -39,47 +42,95 @@ def poisson(mean: Expr, u: Expr) -> Expr:
     return ex.procedure(_invert_poisson, mean, ex.exp(-mean), u)
 
 
-def _accept(d: Expr, c: Expr, z: Expr, u: Expr) -> Expr:
-    """log(v) of a proposal that Marsaglia and Tsang (2000) accept, else infinity."""
+def log_uniform(u: Expr) -> Expr:
+    """Accurate to 1e-11, which is finer than a 32-bit draw, and with no derivative."""
+    return log_of_positive(u, coefficients.ROUGH_LOG)
+
+
+Attempt = Callable[[Vector], Expr]
+"""From four uniforms in (-1, 1), a variate or else _REJECTED."""
+
+
+def _until_accepted(r: Routine, name: str, row: Expr, first: Real, attempt: Attempt) -> Expr:
+    """Replaces rejected lanes from Philox, in a call whose first two counter words are the sample."""
+    result, count = r.variable(first), r.variable(ex.constant(0, "int"), wide=False)
+    _, tag = channel_words(Channel(f"{name} again"))
+    with r.as_long_as(lambda: (result.get() > 1e300) & (count.get() < ATTEMPTS)):
+        fresh = call(r, "philox", r.first + OFFSET + r.lane, row, (count.get() << ATTEMPT_SHIFT) | tag)
+        again = attempt(tuple(map(symmetric, fresh)))
+        result.set(select(result.get() > 1e300, again, result.get()))
+        count.add(1)
+    return result.get()
+
+
+def _marsaglia_tsang(d: Expr, c: Expr, z: Expr, u: Expr) -> Expr:
+    """log(gamma / d) for shape d + 1/3, by Marsaglia and Tsang (2000)."""
     root = 1 + c * z
-    log_v = 3 * ex.log(root)
-    accepted = ex.log(u) < 0.5 * z * z + d * (1 - root * root * root + log_v)
-    return select(accepted, log_v, math.inf)
+    log_v = 3 * log_uniform(root)
+    accepted = log_uniform(u) < 0.5 * z * z + d * (1 - root * root * root + log_v)
+    return select(accepted & (root > 0), log_v, _REJECTED)
 
 
-@functools.cache
-def _retry(normal: Channel, uniform: Channel) -> Callable[..., Expr]:
+def _gamma_attempt(r: Routine, d: Expr, c: Expr, words: Vector) -> Expr:
+    x, finer, test, _ = words
+    z = r.variable(quantile(x))
+    with r.when(abs(x) > TAIL):
+        z.set(select(abs(x) > TAIL, tail_quantile(x, finer), z.get()))
+    return _marsaglia_tsang(d, c, z.get(), 0.5 * test + 0.5)
+
+
+def _constants(shape: Expr) -> tuple[Expr, Expr]:
+    """For shape + 1. A uniform to the power 1 / shape then brings it down, however small it is."""
+    return shape + 2 / 3, 1 / ex.sqrt(9 * shape + 6)
+
+
+def log_gamma(shape: Expr, name: str, row: Expr | int, rows: str = "steps") -> Expr:
+    """The logarithm of a gamma variate of unit scale. Its first attempt reads channels."""
+    z = Channel(f"{name} proposal", rows=rows)[row]
+    test, boost = (Channel(f"{name} {part}", 0, "uniform", rows)[row] for part in ("test", "boost"))
+
     def write(r: Routine, first: Expr, d: Expr, c: Expr, row: Expr) -> Expr:
-        result = r.variable(first)
-        attempt = r.variable(ex.constant(2, "int"), wide=False)
+        return _until_accepted(r, name, row, first, lambda words: _gamma_attempt(r, d, c, words))
 
-        def fresh(channel: Channel) -> Expr:
-            number, name = (ex.constant(word, "int") for word in channel_words(channel))
-            sample = r.first + OFFSET + r.lane
-            return symmetric(own_word(r, "philox", sample, number | row, name, attempt.get()))
+    d, c = _constants(shape)
+    log_v = ex.procedure(write, _marsaglia_tsang(d, c, z, test), d, c, ex.wrap(row, "int"))
+    return ex.log(d) + log_v + log_uniform(boost) * (1 / shape)
 
-        with r.as_long_as(lambda: (result.get() > 1e300) & (attempt.get() < ATTEMPTS)):
-            x = fresh(normal)
-            z = r.variable(quantile(x))
-            with r.when(abs(x) > TAIL):
-                z.set(select(abs(x) > TAIL, tail_quantile(x, ex.ZERO), z.get()))
-            again = _accept(d, c, z.get(), 0.5 * fresh(uniform) + 0.5)
-            result.set(select(result.get() > 1e300, again, result.get()))
-            attempt.add(1)
+
+def _signed_odds(lead: Expr) -> Expr:
+    size = ex.exp(-abs(lead)) + 1e-300
+    return select(lead < 0, -size, size)
+
+
+def beta_odds(a: Expr, b: Expr, name: str, row: Expr) -> Expr:
+    """For a beta variate X, the smaller of X and 1 - X over the larger: positive if X is the larger.
+
+    By Jöhnk (1964) where the shapes are small, as most of a bridge's are, and else from two gammas.
+    """
+    uniforms = [Channel(name, side, "uniform")[row] for side in (0, 1)]
+
+    def johnk(over_a: Expr, over_b: Expr, u: Expr, v: Expr) -> Expr:
+        x, y = log_uniform(u) * over_a, log_uniform(v) * over_b
+        odds = _signed_odds(x - y)
+        return select(ex.exp(select(x < y, y, x)) * (1 + abs(odds)) > 1, _REJECTED, odds)
+
+    def write(
+        r: Routine, a: Expr, b: Expr, row: Expr, over_a: Expr, over_b: Expr, *first: Expr
+    ) -> Expr:
+        result = r.variable(0.0)
+        with r.when(a + b < 1):
+
+            def attempt(words: Vector) -> Expr:
+                return johnk(over_a, over_b, 0.5 * words[0] + 0.5, 0.5 * words[1] + 0.5)
+
+            result.set(_until_accepted(r, name, row, johnk(over_a, over_b, *first), attempt))
+        with r.when(~(a + b < 1)):
+            for sign, shape, boost in zip((1, -1), (a, b), first, strict=True):
+                d, c = _constants(shape)
+                own = functools.partial(_gamma_attempt, r, d, c)
+                log_v = _until_accepted(r, f"{name} {sign}", row, _REJECTED, own)
+                result.add(sign * (ex.log(d) + log_v + log_uniform(boost) / shape))
+            result.set(_signed_odds(result.get()))
         return result.get()
 
-    return write
-
-
-def log_gamma(shape: Expr, name: str, row: Expr | int) -> Expr:
-    """The logarithm of a gamma variate of unit scale, which stays finite for the smallest shapes.
-
-    A proposal for shape + 1 comes from the channels; the few rejected are replaced from Philox.
-    """
-    normal = Channel(f"{name} proposal")
-    uniform, boost = (Channel(f"{name} {part}", law="uniform") for part in ("test", "boost"))
-    d = shape + 2 / 3
-    c = 1 / ex.sqrt(9 * d)
-    first = _accept(d, c, normal[row], uniform[row])
-    log_v = ex.procedure(_retry(normal, uniform), first, d, c, ex.wrap(row, "int"))
-    return ex.log(d) + log_v + ex.log(boost[row]) * (1 / shape)
+    return ex.procedure(write, a, b, row, 1 / a, 1 / b, *uniforms)

@@ -50,12 +50,16 @@ GENERATORS: dict[str, Callable[[Sequence[Expr], Sequence[Expr]], Vector]] = {
 }
 
 
-def words(r: Routine, generator: str, sample: Expr, row: Expr, tag: Expr) -> Vector:
-    """The four words of the call that serves `sample`, given counter word 2 and part of word 3."""
-    call = (sample >> 5 << 3) | (sample & 7)
+def call(r: Routine, generator: str, index: Expr, row: Expr, tag: Expr) -> Vector:
+    """Four words, given counter words 0 and 1, word 2, and the channel's part of word 3."""
     zero = constant(0, "int")
     key = r.integer("seed low"), r.integer("seed high"), zero, zero
-    return GENERATORS[generator]((call & LOW, call >> 32, row, r.integer("tag") | tag), key)
+    return GENERATORS[generator]((index & LOW, index >> 32, row, r.integer("tag") | tag), key)
+
+
+def words(r: Routine, generator: str, sample: Expr, row: Expr, tag: Expr) -> Vector:
+    """Those of the call that serves `sample` and three others."""
+    return call(r, generator, (sample >> 5 << 3) | (sample & 7), row, tag)
 
 
 def own_word(r: Routine, generator: str, sample: Expr, row: Expr, tag: Expr, attempt: Expr) -> Expr:

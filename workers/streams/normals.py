@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from workers.native import coefficients
-from workers.native.compiler import kernel
-from workers.native.elementary import log_of_positive, polynomial
+from workers.native.compiler import kernel, native_width
+from workers.native.elementary import log_of_positive, polynomial, split_log
 from workers.native.pipeline import GROUP
 from workers.native.routine import Routine
 from workers.streams.generators import own_word, symmetric, words
@@ -16,8 +16,10 @@ TAIL = 0.9998
 
 def quantile(x: Expr) -> Expr:
     """The normal quantile of (1 + x) / 2 for |x| <= TAIL, in the variables of Giles (2011)."""
-    minus_w = log_of_positive(1 - x * x, coefficients.ROUGH_LOG)
-    return x * polynomial(coefficients.QUANTILE_CENTRE, minus_w * -0.25 - 1)
+    k, s = split_log(1 - x * x)
+    series = polynomial([c / -4 for c in coefficients.ROUGH_LOG], s * s)
+    t = (k * (0.6931471805599453 / -4) - 1) + series * s
+    return x * polynomial(coefficients.QUANTILE_CENTRE, t)
 
 
 def tail_quantile(x: Expr, finer: Expr) -> Expr:
@@ -42,9 +44,9 @@ def uniforms(generator: str) -> Routine:
 
 @kernel
 def to_normals(generator: str) -> Routine:
-    r = Routine(GROUP)
+    r = Routine(4 * native_width())  # four vectors at a time keep the multipliers busy
     draws, block = r.array("draws"), r.integer("block")
-    with r.loop(r.integer("rows")) as row, r.loop(block, GROUP) as offset:
+    with r.loop(r.integer("rows")) as row, r.loop(block, r.width) as offset:
         cell = draws.lanes(row * block + offset)
         x = cell.get()
         cell.set(quantile(x))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from workers.symbolic.expression import (
+    ONE,
     ZERO,
     Expr,
     Vector,
@@ -23,6 +24,21 @@ OnJump = Callable[[Expr], None]
 """Told of each `switch` or `procedure` node that a derivative cannot pass through."""
 
 
+def _over(d: Expr, y: Expr, depth: int = 4) -> Expr | None:
+    """d / y where y is a factor of d, as in the Milstein terms of a square-root diffusion."""
+    if d is y or d is ZERO:
+        return ONE if d is y else ZERO
+    if depth and d.op == "mul":
+        for factor, other in (d.args, d.args[::-1]):
+            if (rest := _over(factor, y, depth - 1)) is not None:
+                return other * rest
+    if depth and d.op == "select":
+        a, b = (_over(branch, y, depth - 1) for branch in d.args[1:])
+        if a is not None and b is not None:
+            return select(d.args[0], a, b)
+    return None
+
+
 def _chain(y: Expr, i: int, d: Expr, choose: Callable[[Expr, Expr, Expr], Expr]) -> Expr:
     """`d` times the derivative of `y` in its argument `i`.
 
@@ -39,7 +55,8 @@ def _chain(y: Expr, i: int, d: Expr, choose: Callable[[Expr, Expr, Expr], Expr])
         case "div", _:
             return d * (1 / b) * (1 if i == 0 else -y)
         case "sqrt", _:
-            return select(a > 0, d * (0.5 / y), 0)
+            cancelled = _over(d, y)
+            return select(a > 0, d * (0.5 / y) if cancelled is None else cancelled / 2, 0)
         case "exp", _:
             return d * y
         case "log", _:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from workers.symbolic.expression import Expr, Vector, node, symbol, walk, wrap
+from workers.symbolic.expression import Expr, Vector, exp, node, substitute, symbol, walk, wrap
 
 
 @dataclass(frozen=True)
@@ -113,4 +113,14 @@ def repeat(
     index = symbol("index", "int")
     now, final = (tuple(symbol(name) for _ in initial) for name in ("now", "final"))
     rows = zip(now, final, initial, body(index, now), strict=True)
-    return Loop(index, count, tuple(Variable(*row) for row in rows)), final
+    return Loop(index, count, _keeping_exponentials([Variable(*row) for row in rows])), final
+
+
+def _keeping_exponentials(variables: list[Variable]) -> tuple[Variable, ...]:
+    """Where a pass takes exp of a variable both before and after its update, carry that along."""
+    used = set(walk(v.update for v in variables))
+    twice = [v for v in variables if v.update is not v.now and {exp(v.now), exp(v.update)} <= used]
+    kept = {exp(v.now): symbol("exponential") for v in twice}
+    more = [Variable(kept[exp(v.now)], symbol("final"), exp(v.initial), exp(v.update)) for v in twice]
+    updates = substitute((v.update for v in variables + more), kept)
+    return tuple(replace(v, update=x) for v, x in zip(variables + more, updates, strict=True))

@@ -1,0 +1,161 @@
+"""Faults in the store's own file operations, and damage to its files."""
+
+import errno
+import logging
+import os
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import campaign
+from campaign.scheduling import coordinator
+from storage import journal, local, ownership
+from tests.support import GBM, assert_same_bits, option
+
+TABLES = {
+    "rmse": 0.05,
+    "seed": 3,
+    "model": GBM,
+    "payoff": option(),
+    "method": {"scheme": "milstein"},
+    "sweep": {"payoff.strike": [90, 110]},
+}
+
+
+class Death(BaseException):
+    pass
+
+
+class Faults:
+    """Counts writes, syncs, links, renames and removals. From the chosen one on, none happens."""
+
+    def __init__(self, patch, at=None, error=Death):
+        self.kinds, self.at, self.error = [], at, error
+        for name in ("fsync", "link", "replace", "rename", "unlink"):
+            patch.setattr(os, name, self.guarded(name, getattr(os, name)))
+        write = local._write
+
+        def torn(path, content, durable):
+            if len(self.kinds) == at:
+                write(path, content[: np.random.default_rng(at).integers(len(content))], False)
+            self.guarded("write", write)(path, content, durable)
+
+        patch.setattr(local, "_write", torn)
+
+    def guarded(self, kind, operation):
+        def attempt(*args, **keywords):
+            self.kinds.append(kind)
+            late = self.at is not None and len(self.kinds) > self.at
+            if late and (self.error is Death or kind == "write"):
+                raise Death if self.error is Death else OSError(self.error, os.strerror(self.error))
+            return operation(*args, **keywords)
+
+        return attempt
+
+
+@pytest.fixture
+def expected(folder, monkeypatch):
+    """Commits after every round and compacts often, so that a short run does all that a long one does."""
+    monkeypatch.setattr(coordinator, "COMMIT_SECONDS", 0)
+    monkeypatch.setattr(journal, "COMPACT_AFTER", 3)
+    return campaign.run(TABLES)
+
+
+def operations(monkeypatch):
+    with monkeypatch.context() as patch:
+        counted = Faults(patch)
+        campaign.run(TABLES, "counted")
+    return counted.kinds
+
+
+def opened_by_xarray(store):
+    with warnings.catch_warnings(action="error"):
+        return xr.open_zarr(store, chunks=None).load()
+
+
+def interrupt_and_resume(monkeypatch, expected, moments):
+    for at in moments:
+        with monkeypatch.context() as patch, pytest.raises(Death):
+            Faults(patch, at)
+            campaign.run(TABLES, "store")
+        ownership.held.clear()
+        if os.path.exists("store"):
+            opened_by_xarray("store")
+            assert (campaign.open("store").samples.sum("level") <= expected.samples.sum("level")).all()
+            assert_same_bits(campaign.resume("store"), expected)
+        else:
+            assert_same_bits(campaign.run(TABLES, "store"), expected)
+        assert_same_bits(opened_by_xarray("store"), expected)
+        assert not list(Path().rglob("*partial*")), at
+        shutil.rmtree("store")
+
+
+def test_death_at_a_seeded_choice_of_each_kind_of_operation(monkeypatch, expected):
+    kinds, rng = np.array(operations(monkeypatch)), np.random.default_rng(0)
+    moments = {
+        int(i) for kind in sorted(set(kinds)) for i in rng.choice(np.flatnonzero(kinds == kind), 8)
+    }
+    interrupt_and_resume(monkeypatch, expected, sorted(moments))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("part", range(4))
+def test_death_at_every_operation_in_turn(monkeypatch, expected, part):
+    count = len(operations(monkeypatch))
+    print(count, "operations")
+    interrupt_and_resume(monkeypatch, expected, range(part, count, 4))
+
+
+def test_a_full_disk_stops_the_run_with_the_store_intact(monkeypatch, expected):
+    kinds = operations(monkeypatch)
+    for at in (0, kinds.index("rename") + 8, len(kinds) - 30):
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(campaign.CampaignError, match="No space left"),
+        ):
+            Faults(patch, at, errno.ENOSPC)
+            campaign.run(TABLES, f"store{at}")
+        assert_same_bits(
+            campaign.resume(f"store{at}") if at else campaign.run(TABLES, "store0"), expected
+        )
+
+
+DAMAGE = {
+    "flipped": lambda path: path.write_bytes(
+        bytes(b ^ (i == 50) for i, b in enumerate(path.read_bytes()))
+    ),
+    "truncated": lambda path: os.truncate(path, 45),
+    "misplaced": lambda path: shutil.copy(
+        next(p for p in path.parent.glob("*.record") if p != path), path
+    ),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_any_damaged_record_is_named_and_recomputed(expected, damage, caplog, monkeypatch):
+    monkeypatch.setattr(journal, "COMPACT_AFTER", 3 if damage == "flipped" else 100)
+    campaign.run(TABLES, "whole")
+    names = sorted(path.name for path in Path("whole/journal").glob("*.record"))
+    assert len(names) > 3
+    for name in names[damage == "misplaced" :]:
+        shutil.copytree("whole", name)
+        DAMAGE[damage](Path(name, "journal", name))
+        with caplog.at_level(logging.WARNING):
+            assert_same_bits(campaign.resume(name), expected)
+        assert f"journal/{name} is damaged" in caplog.text
+        caplog.clear()
+        assert_same_bits(campaign.open(name), expected)
+        assert not caplog.text
+
+
+def test_lost_arrays_are_rebuilt_from_the_journal(expected):
+    campaign.run(TABLES, "store")
+    shutil.rmtree("store/estimate")
+    os.remove("store/zarr.json")
+    assert_same_bits(campaign.open("store"), expected)
+    campaign.resume("store")
+    assert_same_bits(opened_by_xarray("store"), expected)
