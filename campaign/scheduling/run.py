@@ -32,8 +32,7 @@ class Run:
         self.failure: dict[str, Any] | None = state.get("failure")
         self.summary: dict[str, Any] = state.get("summary", {})
         self.seconds: dict[int, float] = _by_level(state.get("seconds", {}))
-        self._warm: dict[int, list[float]] = _by_level(state.get("warm", {}))
-        """Seconds and blocks by level, of the chunks that held several blocks."""
+        self._clocks = {k: costs.Clock(**x) for k, x in _by_level(state.get("clocks", {})).items()}
         self.unsent: dict[int | None, list[tuple[int, int]]] = {}
         """Ranges of blocks by level, or under None the preparation."""
         self._outputs = tuple(state.get("outputs", point.profile.outputs))
@@ -158,18 +157,12 @@ class Run:
         return None
 
     def timings(self) -> dict[int, float]:
-        """Seconds a sample, by level.
-
-        A process's first block is sent alone, and bears the sampler's imports and compiling. That can
-        outweigh a whole pilot of cheap samples, so lone blocks are left out where they are few.
-        """
+        """Seconds a sample, by level."""
         found = {}
         for level, tally in self.tallies.items():
-            seconds, blocks = self._warm.get(level, (0, 0))
-            if 2 * blocks < tally.blocks:
-                seconds, blocks = self.seconds.get(level, 0), tally.blocks
-            if tally.blocks:
-                found[level] = seconds / (blocks * self.point.profile.blocks[level])
+            if blocks := tally.blocks:
+                clock = self._clocks.get(level) or costs.Clock(self.seconds.get(level, 0), blocks)
+                found[level] = clock.per_block(blocks) / self.point.profile.blocks[level]
         return found
 
     def finish(self, verdict: Verdict) -> None:
@@ -234,9 +227,9 @@ class Run:
         for node in batch.nodes:
             self.tallies[level].add(node)
         self.seconds[level] = self.seconds.get(level, 0.0) + batch.seconds
-        if self.point.spec.sampler and (blocks := sum(node.size for node in batch.nodes)) > 1:
-            seconds, before = self._warm.get(level, (0, 0))
-            self._warm[level] = [seconds + batch.seconds, before + blocks]
+        if self.point.spec.sampler:
+            blocks = sum(node.size for node in batch.nodes)
+            self._clocks.setdefault(level, costs.Clock()).add(batch.seconds, blocks)
         own = {tuple(skip) for skip in self._skips if skip[0] == level} | {
             (level, *s) for s in batch.skipped
         }
@@ -263,7 +256,7 @@ class Run:
             "recorded": self._recorded,
             "nodes": {k: tally.nodes for k, tally in self.tallies.items()},
             "seconds": self.seconds,
-            "warm": self._warm,
+            "clocks": {k: asdict(clock) for k, clock in self._clocks.items()},
             "skips": self._skips,
             "history": self._history,
             "summary": self.current_summary(),

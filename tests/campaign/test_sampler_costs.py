@@ -18,9 +18,9 @@ from workers.tasks import perform
 pytestmark = pytest.mark.usefixtures("folder")
 
 
-def driven(cost, growth, start_up=0.0, resuming=False):
-    """A sample takes growth**level milliseconds, and the very first `start_up` seconds more."""
-    loaded = load({"rmse": 0.04, "sampler": solver(cost=cost)})
+def driven(cost, growth, start_up=0.0, resuming=False, overhead=0, batch=None):
+    """A sample takes overhead + growth**level ms, and the very first `start_up` seconds more."""
+    loaded = load({"rmse": 0.04, "sampler": solver(cost=cost, batch=batch)})
     (point,) = loaded.points
     run = Run(point, planning.to_target, None)
     run.start()
@@ -35,7 +35,8 @@ def driven(cost, growth, start_up=0.0, resuming=False):
             (batch,) = perform([chunk], loaded.code, 1e9)
             if end < stop:
                 run.give_back(run.chunk(level, end, stop))
-            seconds, start_up = (end - start) * 1e-3 * growth**level + start_up, 0.0
+            samples = (end - start) * point.profile.blocks[level]
+            seconds, start_up = samples * 1e-3 * (overhead + growth**level) + start_up, 0.0
             run.absorb(chunk, replace(batch, seconds=seconds))
             if resuming:
                 run = Run(point, planning.to_target, json.loads(json.dumps(run.state())))
@@ -64,6 +65,16 @@ def test_only_a_wasteful_cost_is_warned_of(cost, start_up, advice):
     run = driven(cost, 12, start_up)
     said = costs.waste_advice(run.situation(), run.timings())
     assert advice in said and bool(said) == bool(advice)
+
+
+def test_a_slow_start_of_a_level_of_one_batch_is_not_taken_for_its_cost():
+    run = driven("2**level", 2, start_up=9999, batch=2**15)
+    assert run.plan.blocks[2] == 1 and not costs.waste_advice(run.situation(), run.timings())
+
+
+def test_the_advice_allows_for_a_fixed_overhead():
+    run = driven("100**level", 8, overhead=50)
+    assert '"50 + 8**level"' in costs.waste_advice(run.situation(), run.timings())
 
 
 def test_a_store_with_measured_costs_carries_on():

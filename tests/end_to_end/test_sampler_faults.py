@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 import campaign
+from campaign.definition.campaign import load
 from tests.solvers import is_alive, solver, started, words, write
 from tests.support import assert_close, assert_same_bits, command, wait_until
+from workers.solvers import pool
+from workers.tasks import build_sampler
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -133,10 +136,21 @@ def test_a_process_that_dies_once_is_not_held_against_its_sample(folder):
 
 
 @pytest.mark.parametrize(
-    ("line", "cause"), [("import not_installed", "not_installed"), ("os._exit(4)", "status 4")]
+    ("line", "cause"),
+    [
+        ("import not_installed", "Install what it imports"),
+        ("os._exit(4)", "status 4"),
+        ("time.sleep(1000)", "longer than sampler.timeout"),
+        (
+            "import campaign; campaign.run({'rmse': 1, 'sampler': {'python': 'solver.py:square'}})",
+            "__main__",
+        ),
+    ],
 )
-def test_a_sampler_that_cannot_be_loaded_is_not_skipped(line, cause):
-    sampler = solver(f"{line}\nsample = square", on_failure="skip")
+def test_a_sampler_that_cannot_be_loaded_is_not_skipped(line, cause, monkeypatch):
+    monkeypatch.setattr("workers.solvers.pool.LOADING_SECONDS", 0)
+    timeout = 1 if "sleep" in line else None
+    sampler = solver(f"{line}\nsample = square", on_failure="skip", timeout=timeout)
     ds = missing({"rmse": 0.1, "sampler": sampler})
     assert ds.status == "failed" and cause in ds.message.item() and not ds.skipped.sum()
 
@@ -167,6 +181,24 @@ def test_a_hung_sample_ends_with_its_coordinator(folder, number, status):
         process.send_signal(number)
         assert process.wait(60) == status
     wait_until(lambda: not (is_alive(host) or is_alive(daemon) or (folder / files).exists()))
+
+
+def test_a_sample_that_nobody_waits_for_is_ended(folder):
+    sampler = solver(f"""
+    def sample(level, rng):
+        with open("{folder}/seen", "a") as file:
+            file.write(str(os.getpid()))
+        time.sleep(1000)
+    """)
+    loaded = load({"rmse": 0.1, "sampler": sampler})
+    token = pool.is_wanted.set(lambda: not words(folder / "seen"))
+    try:
+        with pytest.raises(pool.Closed):
+            build_sampler(loaded.points[0].spec, {}, loaded.code).sample(0, 0, 1, 1.0)
+        wait_until(lambda: not is_alive(*words(folder / "seen")))
+    finally:
+        pool.is_wanted.reset(token)
+        pool.end(loaded.code.token)
 
 
 def test_a_kill_loses_only_a_few_slow_samples(folder):

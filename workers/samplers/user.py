@@ -20,7 +20,7 @@ from workers.method import MAX_LEVEL, Method
 from workers.samplers import control_variates, greeks
 from workers.samplers.protocol import Batch, Profile
 from workers.solvers import pool
-from workers.solvers.code import Code, load
+from workers.solvers.code import Code, load, refuse_while_importing
 from workers.solvers.external import BadResult, CannotStart, Program, output_of
 from workers.solvers.host import Request
 from workers.solvers.solver import Difference, Order, Solver
@@ -57,6 +57,7 @@ class UserSampler:
         )
 
     def _check(self) -> None:
+        refuse_while_importing()
         method, table = self._job.method, self._table
         for key in _FOR_MODELS:
             if getattr(method, key) != Method.model_fields[key].default:

@@ -8,9 +8,12 @@ import os
 import pickle
 import sys
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from workers.errors import Refused
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,28 @@ class Code:
         return folder
 
 
+_importing: ContextVar[bool] = ContextVar("importing", default=False)
+
+
+def refuse_while_importing() -> None:
+    """A script that is its own sampler would otherwise start processes without end."""
+    if _importing.get():
+        raise Refused(
+            "importing the sampler starts a campaign of its own. Put that call under "
+            '`if __name__ == "__main__":`.'
+        )
+
+
 def load(python: str, folder: Path, pickled: bytes | None) -> Callable[..., Any]:
     """Import the function that `sampler.python` names, with its own files first on the path."""
+    token = _importing.set(True)
+    try:
+        return _import(python, folder, pickled)
+    finally:
+        _importing.reset(token)
+
+
+def _import(python: str, folder: Path, pickled: bytes | None) -> Callable[..., Any]:
     place, _, name = python.rpartition(":")
     path = (folder / place).resolve()
     homes = [path.parent, folder] if place.endswith(".py") else [folder]

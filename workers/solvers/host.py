@@ -64,6 +64,11 @@ def failure(order: Order, index: int, cause: str, scratch: Path, details: str = 
     return SampleFailed(order.stream.level, index * order.block, cause, details.strip())
 
 
+def _said(error: BaseException) -> str:
+    """On one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:300]
+
+
 class Host:
     def __init__(self, folder: Path, pickled: bytes | None, home: Path) -> None:
         self._folder, self._pickled, self._scratch = folder, pickled, home / "scratch"
@@ -86,12 +91,15 @@ class Host:
         if request.python is None:
             return Program(request.command or (), self._folder, self._scratch, request.order.coupled)
         if request.python not in self._functions:
+            self._progress.write(progress.LOADING, time.monotonic())
             try:
                 self._functions[request.python] = load(request.python, self._folder, self._pickled)
             except BaseException as error:
+                advice = " Install what it imports there, and list its files in sampler.files."
+                advice *= isinstance(error, ImportError | OSError)
                 raise Refused(
-                    f"{request.python} could not be loaded on a worker: {error!r}. Install what it "
-                    f"imports there, and list its files in sampler.files.\n{self._trace(error)}"
+                    f"{request.python} could not be loaded on a worker: {_said(error).rstrip('.')}."
+                    f"{advice}\n{self._trace(error)}"
                 ) from None
         return self._functions[request.python]
 
@@ -120,7 +128,7 @@ class Host:
             except CannotStart as error:
                 raise Refused(str(error)) from None
             except BaseException as error:
-                cause = f"the sampler raised {type(error).__name__}: {str(error)[:300]}"
+                cause = f"the sampler raised {_said(error)}"
                 failed = failure(order, index, cause, self._scratch, self._trace(error))
             bad, cause = not_finite(pairs)
             if cause and order.batched:

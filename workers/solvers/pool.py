@@ -13,6 +13,8 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -25,12 +27,18 @@ from workers.solvers.external import describe_exit
 from workers.solvers.host import Request, failure
 
 IDLE_SECONDS = 300
+LOADING_SECONDS = 300
+"""Allowed for imports beside the timeout: on a shared file system they can take minutes."""
 _DEATHS = 8
 _START = (
     "import os, sys; sys.path[:] = sys.argv.pop().split(os.pathsep); "
     "from workers.solvers.nursery import main; main()"
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+is_wanted: ContextVar[Callable[[], bool]] = ContextVar("is_wanted", default=lambda: True)
+"""Whether anyone still waits for this thread's task. A worker can outlive its coordinator."""
 
 
 class Closed(Exception):
@@ -43,9 +51,14 @@ class _Host:
     pid: int
     home: Path
 
+    def kill(self) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(self.pid, signal.SIGKILL)
+
     def overdue(self, timeout: float) -> int | None:
         """The block whose time has run out. A host that is stuck gives the same reading twice."""
         index, began = reading = progress.read(self.home)
+        timeout += LOADING_SECONDS * (index == progress.LOADING)
         late = index != progress.IDLE and time.monotonic() - began > timeout
         return index if late and progress.read(self.home) == reading else None
 
@@ -105,10 +118,13 @@ class Pool:
         host, late = self._host(), None
         with contextlib.suppress(ConnectionError):
             host.connection.send(request)
-        while timeout and late is None and not host.connection.poll(min(timeout / 4, 0.5)):
-            if (late := host.overdue(timeout)) is not None:
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(host.pid, signal.SIGKILL)
+        while late is None and not host.connection.poll(min((timeout or 2) / 4, 0.5)):
+            if not is_wanted.get()():
+                host.kill()
+                host.connection.close()
+                raise Closed("the task was withdrawn")
+            if timeout and (late := host.overdue(timeout)) is not None:
+                host.kill()
         answer = host.connection.recv()
         if late is not None or isinstance(answer, int):
             host.connection.close()
@@ -135,7 +151,7 @@ class Pool:
             elif index not in suspects and len(suspects) < _DEATHS + len(request.fatal):
                 suspects.append(index)
                 continue
-            if index == progress.IDLE:
+            if index in (progress.IDLE, progress.LOADING):
                 raise Refused(f"before any sample, {cause} Try importing it by hand on a worker.")
             fatal = {
                 **request.fatal,

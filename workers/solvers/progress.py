@@ -7,7 +7,7 @@ import struct
 from pathlib import Path
 
 _LAYOUT = struct.Struct("qd")
-IDLE = -1
+IDLE, LOADING = -1, -2
 
 
 def create(home: Path) -> None:
@@ -15,7 +15,7 @@ def create(home: Path) -> None:
 
 
 def read(home: Path) -> tuple[int, float]:
-    """The block, or IDLE, and when it began. While the host is moving on, a read can be torn."""
+    """The block, IDLE or LOADING, and when it began. As a host moves on, a read can be torn."""
     return _LAYOUT.unpack((home / "progress").read_bytes())
 
 

@@ -6,6 +6,7 @@ sample in the third word of the counter.
 
 from __future__ import annotations
 
+import importlib
 import math
 import operator
 from collections.abc import Callable
@@ -105,6 +106,9 @@ class SobolPoints:
         self._stream, self._width = stream, max(block, REPLICATES)
         self._buffer = np.zeros((0, self._width))
         self._start = -1
+        # Compiling and importing now keeps them out of a sample's time and its timeout.
+        self.get(0, 1, 1)
+        importlib.import_module("scipy.special")
 
     def __deepcopy__(self, _: Any) -> SobolPoints:
         return self
