@@ -32,6 +32,7 @@ def plan(
 
         campaign = definition.load(file, read_settings(settings))
         cluster = None if scheduler is None else clusters.choose(scheduler=scheduler)
+        display.log("Running a short pilot.")
         found = forecast.forecast(campaign, workers, cluster, seconds, display)
     forecasts.print_forecast(found, as_json)
     raise typer.Exit(int(any(run.status == "failed" for run in found.pilot.runs)))

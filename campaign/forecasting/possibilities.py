@@ -30,7 +30,7 @@ class _Truth:
     error: float
     """The variance of the mean of that many samples."""
     power: float
-    """That falls as samples ** -power."""
+    """With more, that falls as samples ** -power."""
 
 
 def _blend(prior: float, prior_error: float, seen: float, error: float, luck: random.Random) -> float:
@@ -87,7 +87,7 @@ class PossibleOutput:
         self._alpha = _alpha(series, luck)
         beta = self._alpha if math.isnan(series.beta) else series.beta
         self._beta = min(max(beta, -1.0), 8.0) * luck.lognormvariate(0, 0.07)
-        self._steeper = luck.gauss(0, 0.07)
+        self._steeper, self._fading = luck.gauss(0, 0.05), luck.uniform(0, 0.8)
         self._truths: dict[int, _Truth] = {}
         self._noise: dict[int, tuple[int, float, float]] = {}
 
@@ -120,7 +120,9 @@ class PossibleOutput:
             if trend.variance and seen.variance and seen.samples < 20 * seen.kurtosis:
                 gap = math.log(trend.variance) - math.log(seen.variance)
                 scale = _blend(gap, 2 * _TREND_DOUBT, 0, doubt, luck)
-        power = max(self._powers[k] + self._steeper, 1.0) if self._powers else 1.0
+        gain = max(self._powers[k] - 1 + self._steeper, 0.0) if self._powers else 0.0
+        # Sobol points keep up their early gain only in one dimension, where it is 1 or more.
+        power = 1 + gain * (1 - self._fading * min(max((1.1 - gain) / 0.25, 0.15), 1))
         kurtosis, factor = seen.kurtosis if seen.kurtosis > 0 else 3.0, math.exp(scale)
         return _Truth(mean, seen.variance * factor, kurtosis, seen.samples, seen.error * factor, power)
 

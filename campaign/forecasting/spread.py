@@ -66,9 +66,9 @@ def infer(x: np.ndarray, known: Sequence[int], values: Sequence[float]) -> tuple
     A Gaussian process with a linear trend is fitted to the logarithms. Its reach and its noise are
     those that best predict each known run from the others.
     """
-    y = np.log(np.maximum(values, 1e-300))
+    y = np.log(values)
     if len(known) == len(x) or len(known) < 2:
-        return np.exp(y[nearest(x, known)]), 0.0 if len(known) == len(x) else 1.0
+        return np.array(values)[nearest(x, known)], 0.0 if len(known) == len(x) else 1.0
 
     def kernel(a: np.ndarray, reach: float) -> np.ndarray:
         near = np.exp(-_squared_distances(a, x[known]) / (2 * reach * reach))
@@ -83,6 +83,6 @@ def infer(x: np.ndarray, known: Sequence[int], values: Sequence[float]) -> tuple
     error, reach, weights = min(fits, key=lambda fit: fit[0])
     logs = np.clip(y.mean() + kernel(x, reach) @ weights, y.min() - 1, y.max() + 0.5)
     # What the fit leaves unexplained raises a sum of exponentials, so match the known runs' sum.
-    found = np.exp(logs) * np.exp(y).sum() / np.exp(logs[known]).sum()
-    found[known] = np.exp(y)
+    found = np.exp(logs) * sum(values) / np.exp(logs[known]).sum()
+    found[known] = values
     return found, error

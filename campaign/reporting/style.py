@@ -61,7 +61,7 @@ def logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
     axes.set(**{f"{which}scale": "log"})
     if high < 4 * low:
         axes.set(**{f"{which}lim": (low / 2, high * 2)})
-    axis.set_major_locator(LogLocator(subs=(1,) if high > 30 * low else (1, 2, 5), numticks=7))
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 60 * low else (1, 2, 5), numticks=7))
     axis.set_major_formatter(FuncFormatter(lambda x, _: stated(x)))
     axis.set_minor_formatter(NullFormatter())
     axis.set_ticks([], minor=True)

@@ -193,7 +193,7 @@ def _legends(figure: Figure, keys: Sequence[tuple[Axes, list[Any], list[str], st
 def _cell_ticks(axis: Axis, data: xr.Dataset, dimension: Hashable, most: int, width: int) -> None:
     """Many evenly spaced numbers get round ticks, and other values a tick on some of their cells."""
     values = data[dimension].values
-    if _is_numeric(data, dimension) and len(values) > most:
+    if _is_numeric(data, dimension) and len(values) > 3 * most:
         x = values.astype(float)
         if np.allclose(np.diff(x), np.ptp(x) / (len(x) - 1), rtol=0.1, atol=0):
             ticks = [t for t in MaxNLocator(most).tick_values(x[0], x[-1]) if x[0] <= t <= x[-1]]

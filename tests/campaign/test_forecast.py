@@ -57,13 +57,18 @@ def slow(level, rng, *, log):
 """
 
 
+def unhurried(given):
+    """With time to spare the clock decides nothing, so the forecast is the same on every machine."""
+    return campaign.plan(given, seconds=1e6)
+
+
 def ratio(forecast, actual):
     return float(forecast.total_cost / actual.cost.sum())
 
 
 @pytest.mark.parametrize("name", CAMPAIGNS)
 def test_the_cost_is_foretold(name):
-    forecast, actual = campaign.plan(CAMPAIGNS[name]), campaign.run(CAMPAIGNS[name])
+    forecast, actual = unhurried(CAMPAIGNS[name]), campaign.run(CAMPAIGNS[name])
     assert 1 / 1.5 < ratio(forecast, actual) < 1.5
     assert forecast.pilot_cost < 0.7 * actual.cost
     assert forecast.cost_low < forecast.cost < forecast.cost_high
@@ -98,7 +103,7 @@ def test_a_run_of_years_gets_a_short_pilot():
 @pytest.mark.parametrize("budget", [{"max_cost": 3e7}, {"max_level": 2}])
 def test_a_budget_that_will_stop_the_run(budget):
     given = CALL | {"rmse": 0.003, "method": {"scheme": "euler"}, "budget": budget}
-    forecast, actual = campaign.plan(given), campaign.run(given)
+    forecast, actual = unhurried(given), campaign.run(given)
     assert forecast.status == actual.status == "stopped"
     assert next(iter(budget)) in forecast.message.item()
     assert 1 / 1.5 < ratio(forecast, actual) < 1.5
@@ -113,7 +118,7 @@ def test_a_budget_too_small_for_a_sample_and_a_time_limit():
 def test_a_big_sweep_is_sampled():
     sweep = {"payoff.strike": list(range(80, 120, 4)), "rmse": np.geomspace(0.02, 0.3, 12).tolist()}
     forecast, actual = (
-        campaign.plan(CALL | {"sweep": sweep}, seconds=1e-3),
+        campaign.plan(CALL | {"sweep": sweep}, seconds=1e-9),
         campaign.run(CALL | {"sweep": sweep}),
     )
     assert forecast.piloted.sum() == 12
@@ -140,7 +145,7 @@ def test_a_sampler_of_which_one_run_fails(folder):
     (folder / "toy.py").write_text(SAMPLER)
     given = {"rmse": 0.003, "sampler": {"python": "toy.py:sample", "batch": 4096}}
     with pytest.warns(campaign.CampaignWarning, match="a negative scale"):
-        forecast = campaign.plan(given | {"sweep": {"sampler.parameters.scale": [-1, 1]}})
+        forecast = unhurried(given | {"sweep": {"sampler.parameters.scale": [-1, 1]}})
     assert forecast.status.values.tolist() == ["failed", "converged"]
     assert np.isnan(forecast.cost[0])
     assert 1 / 1.5 < ratio(forecast, campaign.run(given)) < 1.5
@@ -173,9 +178,25 @@ def test_the_examples(example):
 def test_many_seeds():
     near, inside = [], []
     for given in (tables | {"seed": seed} for tables in CAMPAIGNS.values() for seed in range(1, 11)):
-        forecast, actual = campaign.plan(given), campaign.run(given)
+        forecast, actual = unhurried(given), campaign.run(given)
         near.append(1 / 1.5 < ratio(forecast, actual) < 1.5)
         inside.append(bool(forecast.cost_low <= actual.cost <= forecast.cost_high))
     print(f"of {len(near)}: {sum(near)} within a factor of 1.5, {sum(inside)} inside their range")
     assert np.mean(near) > 0.9
     assert np.mean(inside) > 0.8
+
+
+def test_the_pilot_on_a_cluster_gives_the_same_cost():
+    from distributed import Client
+
+    given = ASIAN | {"rmse": 0.005}
+    with Client(
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp",
+        n_workers=1,
+        threads_per_worker=3,
+        dashboard_address="127.0.0.1:0",
+    ) as client:
+        there = campaign.plan(given, client=client, seconds=1e6)
+    assert (there.attrs["workers"], there.total_cost) == (3, unhurried(given).total_cost)
