@@ -12,19 +12,16 @@ from dataclasses import dataclass, field
 from workers.exercise.shocks import shock
 from workers.exercise.surface import SLOT, Surface
 from workers.models.base import Model
-from workers.paths.observers import Stride
+from workers.paths.observers import SHIFT, Stride
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import ONE, ZERO, Expr, Vector, lookup, select, sqrt
-
-_PATIENCE = 0.8
-"""A boundary fitted on dates D apart lies 0.5826 sqrt(D) volatilities short of the continuous one
-(Broadie, Glasserman and Kou). The premium flattens on the way, so its slope there must count for more."""
 
 
 @dataclass(frozen=True)
 class Holder:
-    """Decides at the start of each step. It remembers whether it still holds the option, Z - M at
-    exercise, M, and the largest Z - M so far.
+    """Decides at the start of each step.
+
+    It remembers whether it still holds the option, Z - M at exercise, M, and the largest Z - M so far.
     """
 
     model: Model
@@ -44,10 +41,11 @@ class Holder:
             (surface.moneyness, surface.value, surface.gain(move), surface.premium_noise(move)),
             stride.start | {SLOT: lookup("slot", tick.row, "int")},
         )
-        # With dates closer together than the training grid's, waiting is worth a little more.
+        # A boundary fitted on dates D apart lies SHIFT sqrt(D) volatilities short of the continuous
+        # one. With dates closer together than the training grid's, part of that is made up.
         wait = ex.maximum(lookup("wait", tick.row), tick.h)
         sooner = ex.maximum(sqrt(lookup("trained wait", tick.row)) - sqrt(wait), 0)
-        value = value + noise * (_PATIENCE * sooner / sqrt(tick.h))
+        value = value + noise * (SHIFT * sooner / sqrt(tick.h))
         discount = ex.exp(-dynamics.rate * tick.time)
         net = discount * moneyness - gains
         allowed = (lookup("exercisable", tick.row) > 0) & (moneyness > 0)

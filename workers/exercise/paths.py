@@ -1,4 +1,4 @@
-"""The paths of an option with early exercise: generated kernels, with a fitted policy in their tables."""
+"""The paths of an option with early exercise: generated kernels that look up a fitted policy."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from workers.errors import Refused
 from workers.exercise import regression
 from workers.exercise.holder import Holder
 from workers.exercise.surface import Surface
-from workers.exercise.training import BLOCK, SCOUTS, Recorder
+from workers.exercise.training import BLOCK, SCOUTS, Recorder, any_shock
 from workers.method import Method
 from workers.models.base import Model
+from workers.native.compiler import Stage
 from workers.paths.blueprint import Blueprint
 from workers.paths.generated import GeneratedPaths
 from workers.paths.grid import Grid
@@ -24,7 +25,10 @@ from workers.paths.market import Claim
 from workers.paths.protocol import Variant
 from workers.payoffs.base import Payoff
 from workers.payoffs.early_exercise import EarlyExercise
+from workers.samplers.greeks import by_element, keys_of
+from workers.samplers.recipe import Piece, compose
 from workers.streams.address import Purpose, Stream
+from workers.symbolic.expression import depends, parameter
 
 if TYPE_CHECKING:
     from workers.job import Job
@@ -34,6 +38,7 @@ _MOST_DATES = 256
 _RECORDED = 2**26
 """Numbers that the training paths may take by default, 256 MiB."""
 _MOST_RECORDED = 2**30
+_MOST_REFITS = 48
 
 
 @dataclass(eq=False)
@@ -51,7 +56,8 @@ class ExerciseBlueprint(Blueprint):
         assert self.model and isinstance(payoff, EarlyExercise)
         moneyness = payoff.moneyness(payoff.underlying(self._market()), payoff.strike)
         ranking = {"max": 1, "min": -1}.get(payoff.on or "", 0) * (len(self.dynamics.assets) > 1)
-        return Recorder(self.model, Surface(self.dynamics, moneyness, ranking))
+        powers = len(any_shock(self.model, self.dynamics)[1].powers)
+        return Recorder(self.model, Surface(self.dynamics, moneyness, ranking, powers))
 
     @cached_property
     def claim(self) -> Claim:
@@ -107,6 +113,11 @@ class ExercisePaths(GeneratedPaths):
         self._training = self._training_grid()
         self._training_paths = self._count_training_paths()
         self.notes = self._notes()
+        if job.greeks and (refits := len(self._refits())) > _MOST_REFITS:
+            raise Refused(
+                f"greeks.outputs needs {refits} exercise policies of its own, and the limit is "
+                f"{_MOST_REFITS}. Name single elements, such as model.volatility[0]."
+            )
 
     def _notes(self) -> tuple[str, ...]:
         lower = (
@@ -115,11 +126,7 @@ class ExercisePaths(GeneratedPaths):
         )
         if self._payoff.upper_bound:
             return (lower + "The true price lies between it and upper_bound.",)
-        greeks = (
-            "The Greeks keep the fitted policy fixed. That is exact for the best policy, and what this "
-            "one's errors add is not in the error bar."
-        )
-        return lower + "Set payoff.upper_bound = true to gauge it.", *[greeks] * bool(self.job.greeks)
+        return (lower + "Set payoff.upper_bound = true to gauge it.",)
 
     def _default_steps(self) -> int:
         """Steps between exercise dates serve the hedge, on which a Bermudan's upper bound rests."""
@@ -154,18 +161,45 @@ class ExercisePaths(GeneratedPaths):
             )
         return -(-count // BLOCK) * BLOCK
 
-    def fit(self) -> dict[str, Any]:
+    def _refits(self) -> list[Piece]:
+        """The finite differences that move the best policy, which those in the starting state do not.
+
+        Keeping the policy would be right for the best one, but passes a fitted one's errors straight
+        into the Greek: 2% of a vega near the boundary, where the price is good to 0.01%.
+        """
+        pieces = compose(self.job, self, by_element(keys_of(self.job), self.values)).pieces
+        initial = self.blueprint.dynamics.initial
+        return [piece for piece in pieces if piece.key and not depends(initial, [parameter(piece.key)])]
+
+    def _fit(self, moved: Mapping[str, float]) -> str:
         assert self.job.model
-        steps = self._training.steps
-        arguments = {**self.values, **self._training.tables(1), **self.job.model.tables(steps)}
-        arguments |= {"one": 1, "steps": steps, "longest": steps}
+        values, grid = {**self.values, **moved}, self._training
+        stretch = values["payoff.maturity"] - self._payoff.maturity
+        slopes = np.interp(grid.times, self.grid.times, self.grid.slopes)
+        grid = replace(grid, times=tuple(grid.times + stretch * slopes))
+        arguments = {**values, **grid.tables(1), **self.job.model.tables(grid.steps)}
+        arguments |= {"one": 1, "steps": grid.steps, "longest": grid.steps}
+        arguments["grid maturity"] = values["payoff.maturity"]
         stream = Stream(self.job.seed, 0, Purpose.TRAINING, self.job.method.generator)
         record = self._recorder.record(stream, arguments, self._training_paths)
-        policy = regression.fit(self._recorder, record, arguments)
+        return base64.b64encode(regression.fit(self._recorder, record, arguments).tobytes()).decode()
+
+    def fit(self) -> dict[str, Any]:
+        moves = [(piece.key, self.values[piece.key] + piece.bump) for piece in self._refits()]
         return {
-            "policy": base64.b64encode(policy.tobytes()).decode(),
-            "cost": float((self._training_paths + SCOUTS) * steps),
+            "policy": self._fit({}),
+            "moved policies": [[key, value, self._fit({key: value})] for key, value in moves],
+            "cost": float((self._training_paths + SCOUTS) * self._training.steps * (1 + len(moves))),
         }
+
+    def stage(
+        self, variant: Variant, coupled: bool, arguments: Mapping[Any, Any], values: np.ndarray
+    ) -> Stage:
+        moved = (
+            text for key, value, text in self.prepared["moved policies"] if arguments[key] == value
+        )
+        policy = np.frombuffer(base64.b64decode(next(moved, self.prepared["policy"])), "<f4")
+        return super().stage(variant, coupled, {**arguments, "policy": policy.astype(float)}, values)
 
     def tables(self, level: int) -> dict[str, np.ndarray]:
         """Each row's entries depend on its time alone, so a coarse path reads the level below's."""
@@ -175,19 +209,14 @@ class ExercisePaths(GeneratedPaths):
 
         def wait(dates: np.ndarray, since: np.ndarray) -> np.ndarray:
             later = np.append(dates, times[-1])
-            return later[np.minimum(np.searchsorted(later, since), len(dates))] - since
+            return np.asarray(later[np.minimum(np.searchsorted(later, since), len(dates))] - since)
 
         slot = np.minimum(np.searchsorted(nodes, starts) - 1, training.steps - 1).astype(np.int64)
         trained = wait(nodes[np.array(training.fixings) > 0], nodes[slot] + 1e-12 * times[-1])
         american = self._payoff.dates is None
-        tables |= {
+        return tables | {
             "slot": slot,
             "exercisable": np.ones(len(times)) if american else tables["fixing"],
             "wait": np.zeros(len(starts)) if american else wait(times[tables["fixing"] > 0], starts),
             "trained wait": np.maximum(trained, 0),
         }
-        if "policy" in self.prepared:
-            tables["policy"] = np.frombuffer(base64.b64decode(self.prepared["policy"]), "<f4").astype(
-                float
-            )
-        return tables

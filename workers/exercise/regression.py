@@ -15,14 +15,12 @@ from typing import Any
 import numpy as np
 
 from workers import matrices
-from workers.exercise.shocks import shock
 from workers.exercise.surface import SLOT
-from workers.exercise.training import Recorder
+from workers.exercise.training import ROW, Recorder, any_shock
 from workers.native import programs
 from workers.native.compiler import kernel
 from workers.native.pipeline import Pipeline, buffer
 from workers.native.routine import Routine
-from workers.paths.clocks import fixed_clock
 from workers.symbolic import expression as ex
 from workers.symbolic.derivatives import pull
 from workers.symbolic.expression import ONE, lookup, select
@@ -42,17 +40,15 @@ _RIDGE = 0.01
 def _programs(recorder: Recorder) -> tuple[Program, Program, Program]:
     """At one node: the traits; the bin, the regressors and what they explain; and each path's value."""
     surface, dynamics = recorder.surface, recorder.surface.dynamics
-    row, state = ex.parameter("row", "int"), dynamics.coordinates
-    tick = fixed_clock(frozenset(), dynamics.jump_rate).tick(row)
-    move = shock(recorder.model, dynamics, state, tick, dynamics.noise(state, tick))
+    tick, move = any_shock(recorder.model, dynamics)
     gain, later = (
         surface.gain(recorder.recorded(move, _NODE)),
         ex.exp(-dynamics.rate * tick.h) * _LATER[0],
     )
     design = ex.to_float(surface.bin), *pull([surface.value + gain], [ONE], surface.weights), later
     worthwhile = (surface.moneyness > 0) & (surface.value < surface.moneyness)
-    decided = select(worthwhile & (lookup("fixing", row) > 0), surface.moneyness, later - gain)
-    place = {x: _NODE[i] for i, x in enumerate(state)} | {SLOT: row}
+    decided = select(worthwhile & (lookup("fixing", ROW) > 0), surface.moneyness, later - gain)
+    place = {x: _NODE[i] for i, x in enumerate(dynamics.coordinates)} | {SLOT: ROW}
     first, second, third = (
         Program((), ex.substitute(x, place)) for x in (surface.traits, design, [decided])
     )

@@ -15,7 +15,7 @@ from workers.models.merton import Merton
 from workers.models.variance_gamma import VarianceGamma
 from workers.paths.dynamics import Dynamics, Noise, Tick
 from workers.symbolic import expression as ex
-from workers.symbolic.expression import ZERO, Expr, Matrix, Vector, exp, sqrt
+from workers.symbolic.expression import ZERO, Expr, Matrix, Real, Vector, exp, sqrt
 from workers.symbolic.matrices import times
 
 
@@ -28,6 +28,9 @@ class Shock:
     """The part without jumps."""
     root: Matrix
     """root @ root.T is the covariance of the smooth part. It is known before the step."""
+    powers: Vector = ()
+    """The square and cube of the jumps, less their means. No Taylor expansion reaches as far as a
+    jump, so these get weights of their own."""
 
 
 def _brownian(model: Model, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
@@ -40,19 +43,29 @@ shock = singledispatch(_brownian)
 """Takes the model's view as symbols. The Brownian part serves any model that has nothing better."""
 
 
+def _powers(jumps: Expr, second: Real, third: Real) -> Vector:
+    """For jumps of mean zero with these cumulants."""
+    return jumps * jumps - second, jumps * jumps * jumps - third
+
+
 @shock.register
 def _merton(model: Merton, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
     diffusion = _brownian(model, dynamics, state, tick, noise)
-    jumps = noise.more[0] - tick.h * model.jump_rate * model.jump_mean
+    count, mean, variance = tick.h * model.jump_rate, model.jump_mean, model.jump_std**2
+    jumps = noise.more[0] - count * mean
     return replace(
-        diffusion, whole=(diffusion.whole[0] + (jumps if dynamics.exact else jumps * state[0]),)
+        diffusion,
+        whole=(diffusion.whole[0] + (jumps if dynamics.exact else jumps * state[0]),),
+        powers=_powers(jumps, count * (mean**2 + variance), count * mean * (mean**2 + 3 * variance)),
     )
 
 
 @shock.register
 def _gamma(model: VarianceGamma, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
-    move = (noise.more[0] - tick.h) * model.skew + noise.dw[0] * model.volatility
-    return Shock((move,), (ZERO,), ((ZERO,),))
+    theta, sigma, nu = model.skew, model.volatility, model.variance_rate
+    move = (noise.more[0] - tick.h) * theta + noise.dw[0] * sigma
+    second, third = sigma**2 + nu * theta**2, nu * theta * (2 * nu * theta**2 + 3 * sigma**2)
+    return Shock((move,), (ZERO,), ((ZERO,),), _powers(move, tick.h * second, tick.h * third))
 
 
 @shock.register

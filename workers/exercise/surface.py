@@ -6,7 +6,7 @@ else matters, such as the variance or the lead of the best asset over the others
 
 A slot's record in the table `policy` is
 
-    floor, edges between bins | reach, centre and scale of each trait | each bin's centre, scale, weights
+    floor, edges between bins | reach, each trait's centre and scale | each bin's centre, scale, weights
 """
 
 from __future__ import annotations
@@ -33,11 +33,11 @@ def _logarithm(asset: Expr) -> Expr:
 
 
 def _larger(a: Expr, b: Expr) -> Expr:
-    return select(a < b, b, a)
+    return select(b < a, a, b)
 
 
 def _smaller(a: Expr, b: Expr) -> Expr:
-    return select(a < b, a, b)
+    return select(b < a, b, a)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,8 @@ class Surface:
     moneyness: Expr
     ranking: int
     """1 for an option on the largest of several assets, -1 for the smallest, else 0."""
+    powers: int
+    """Of a shock. Their weights come last."""
 
     @cached_property
     def traits(self) -> Vector:
@@ -70,7 +72,7 @@ class Surface:
     @cached_property
     def width(self) -> int:
         """Of a bin's record."""
-        return 2 + len(self._terms(ex.symbol("place"), lambda _: ONE))
+        return 2 + len(self._terms(ex.symbol("place"), lambda _: ONE)) + self.powers
 
     @property
     def size(self) -> int:
@@ -113,34 +115,40 @@ class Surface:
     def _rivals(self, s: Expr, reach: Expr) -> list[Expr]:
         """Terms in how near each asset is to the leader: 1 if level, 0 if it cannot catch up."""
         logs = [self.ranking * _logarithm(asset) for asset in self.dynamics.assets]
-        best = logs[0]
-        for x in logs[1:]:
-            best = _larger(best, x)
+        best, leader = logs[0], ZERO
+        # Assets often start level. Then the last one leads, as it does in the moneyness's derivative.
+        for i, x in enumerate(logs[1:], 1):
+            best, leader = _larger(best, x), select(x < best, leader, i)
         near = [ex.exp((x - best) * reach) for x in logs]
         ranked = [ZERO] * min(len(near), 3)
         for x in near:
             for i, held in enumerate(ranked):
-                ranked[i], x = _larger(held, x), _smaller(held, x)  # noqa: PLW2901
+                ranked[i], x = _larger(held, x), _smaller(held, x)
         a = ranked[1]
         terms = [a, a * a, a * a * a, a * s, a * a * s, a * s * s]
+        # The leader's logarithm plus these is a smooth maximum, much as the value itself is.
+        soft, hard = (ex.total(x**power for x in near) for power in (2, 5))
         if len(near) > 2:
-            b = ranked[2]
-            terms += [b, b * b, a * b, b * s]
-        if len(near) > 3:
-            terms.append(ex.total(near) - ex.total(ranked))
-        for x, own in list(zip(logs, near, strict=True))[1:_MOST_TRAITS]:
-            leads = select(x < best, 0.0, 1.0)
-            few = [leads * a, own * s, own * own] if len(near) <= 3 else []
-            terms += [leads, leads * s, own, *few] if len(near) <= 6 else [own]
+            b, crowd, close = ranked[2], ex.log(soft), ex.log(hard)
+            terms += [b, a * b, crowd, crowd * s, crowd * crowd, close, close * s, close * crowd]
+        for i, own in enumerate(near[1:_MOST_TRAITS], 1):
+            leads, share = select(ex.equal(leader, i), 1.0, 0.0), own * own / soft
+            terms += [share]
+            if len(near) <= 10:
+                terms += [share * s, share * ex.log(soft)]
+            if len(near) <= 5:
+                terms += [leads, leads * s]
+            if len(near) <= 3:
+                terms += [leads * a, share * share]
         return terms
 
     @cached_property
     def weights(self) -> Vector:
-        return tuple(self._in_bin(2 + i) for i in range(len(self.terms)))
+        return tuple(self._in_bin(2 + i) for i in range(self.width - 2))
 
     @cached_property
     def value(self) -> Expr:
-        return dot(self.weights, self.terms)
+        return dot(self.weights[: len(self.terms)], self.terms)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -149,6 +157,7 @@ class Surface:
     def gain(self, shock: Shock) -> Expr:
         """Of a hedge over one step: the value's Taylor expansion, less its mean."""
         coordinates, gain = self.dynamics.coordinates, dot(self.gradient, shock.whole)
+        gain = gain + dot(self.weights[len(self.terms) :], shock.powers)
         for j, x in enumerate(coordinates if len(coordinates) <= _CURVED_UP_TO else ()):
             for i, curvature in enumerate(push(self.gradient[: j + 1], {x: ONE})):
                 excess = shock.smooth[i] * shock.smooth[j] - dot(shock.root[i], shock.root[j])

@@ -17,6 +17,7 @@ from workers.native import programs
 from workers.native.pipeline import GROUP, Pipeline, buffer
 from workers.paths.clocks import fixed_clock
 from workers.paths.coupling import Coupling
+from workers.paths.dynamics import Dynamics, Tick
 from workers.paths.market import Claim
 from workers.streams.address import Stream
 from workers.streams.draws import Draws
@@ -28,6 +29,13 @@ BLOCK = 256
 SCOUTS = 4096
 _START = Channel("start", law="written")
 _RECORD = Channel("record", law="written")
+ROW = ex.parameter("row", "int")
+
+
+def any_shock(model: Model, dynamics: Dynamics) -> tuple[Tick, Shock]:
+    """Step ROW of a grid, and its shock in terms of the coordinates."""
+    tick, state = fixed_clock(frozenset(), dynamics.jump_rate).tick(ROW), dynamics.coordinates
+    return tick, shock(model, dynamics, state, tick, dynamics.noise(state, tick))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,24 +51,18 @@ class Recorder:
     def coordinates(self) -> int:
         return len(self.surface.dynamics.coordinates)
 
-    @cached_property
-    def _shock_parts(self) -> int:
-        """2 if the smooth part of a shock needs columns of its own."""
-        dynamics = self.surface.dynamics
-        tick = fixed_clock(frozenset(), dynamics.jump_rate).tick(ex.symbol("row", "int"))
-        state = dynamics.coordinates
-        move = shock(self.model, dynamics, state, tick, dynamics.noise(state, tick))
-        return 1 if move.whole == move.smooth else 2
+    def _drawn(self, move: Shock) -> Vector:
+        return (*move.whole, *move.smooth, *move.powers) if move.powers else move.whole
 
-    @property
+    @cached_property
     def columns(self) -> int:
-        return self.coordinates * (1 + self._shock_parts) + 1
+        return self.coordinates + 1 + len(self._drawn(any_shock(self.model, self.surface.dynamics)[1]))
 
     def recorded(self, move: Shock, node: Channel) -> Shock:
-        """The shock with its moves read from a node's columns."""
-        first, last = self.coordinates + 1, self.columns - self.coordinates
-        whole, smooth = (tuple(node[at + i] for i in range(self.coordinates)) for at in (first, last))
-        return replace(move, whole=whole, smooth=smooth)
+        """The shock with its random parts read from a node's columns."""
+        n = self.coordinates
+        drawn = tuple(node[i] for i in range(n + 1, self.columns))
+        return replace(move, whole=drawn[:n], smooth=drawn[n : 2 * n] or drawn, powers=drawn[2 * n :])
 
     def _with_moneyness(self, state: Vector) -> Vector:
         place = dict(zip(self.surface.dynamics.coordinates, state, strict=True))
@@ -76,7 +78,7 @@ class Recorder:
         def body(index: Expr, state: Vector) -> Vector:
             (step,) = paths.last_moves(index, [state])
             move = shock(self.model, dynamics, state, step.tick, step.noise)
-            row = (*self._with_moneyness(state), *move.whole, *move.smooth)[: self.columns]
+            row = *self._with_moneyness(state), *self._drawn(move)
             writes.extend(Write(_RECORD, index * self.columns + i, x) for i, x in enumerate(row))
             return paths.advance(step)
 

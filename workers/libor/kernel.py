@@ -15,7 +15,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
+from workers.native.coefficients import EXP
 from workers.native.compiler import kernel
+from workers.native.elementary import bits, from_bits, polynomial
 from workers.native.routine import Cell, Routine
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import Expr, select
@@ -24,7 +26,18 @@ WIDTH = 8
 COLUMNS = ("rates", "bonds", "annuities", "slopes", "bond slopes", "annuity slopes")
 """Scratch arrays, each with a vector of samples for twice the number of rates."""
 
+_CAP = 1e100
+"""Rates can explode in this model. Long before this they have discounted all that follows to 0."""
+
 Mode = Literal["price", "tangent", "adjoint"]
+
+
+def _exp(x: Expr) -> Expr:
+    """For |x| < 700, which spares the general one's tests of range."""
+    rounder = 1.5 * 2.0**52
+    shifted = x * 1.4426950408889634 + rounder
+    r = ex.frozen(x) - (shifted - rounder) * 0.6931471805599453
+    return from_bits(bits(polynomial(EXP, r) * r + 1) + (bits(shifted) << 52))
 
 
 @dataclass(frozen=True)
@@ -74,14 +87,21 @@ class _Path:
         r, h = self.r, self.h
         with r.loop(self.live) as i:
             self.at("rates", i).set(r.array("initial")[i])
+        self.at("rates", self.live).set(0.0)
         with self.steps() as step:
             s = r.variable(0.0)
-            with self.span(step.period + 1, self.live) as i:
-                v, g, rate = self.volatilities[i - step.period - 1], self.share(i), self.at("rates", i)
-                s.add(v * g)
-                rate.set(rate.get() * ex.exp(v * (h * s.get() + (step.dw - v * (h / 2)))))
-                if taped:
-                    self.at("tape", step.tape + i).set(g)
+            # Division is the slowest part, so rates go in pairs that share one. The last may be 0.
+            with r.loop(self.live, 2, start=step.period + 1) as first:
+                rates = [self.at("rates", first + j).get() for j in (0, 1)]
+                a, b = (1 + self.tenor * rate for rate in rates)
+                inverse = 1 / (a * b)
+                for j, (rate, other) in enumerate(zip(rates, (b, a), strict=True)):
+                    v, g = self.volatilities[first + j - step.period - 1], 1 - other * inverse
+                    s.add(v * g)
+                    grown = rate * _exp(v * (h * s.get() + (step.dw - v * (h / 2))))
+                    self.at("rates", first + j).set(select(grown < _CAP, grown, _CAP))
+                    if taped:
+                        self.at("tape", step.tape + first + j).set(g)
             if taped:
                 self.at("tape", step.tape + step.period).set(s.get())
 

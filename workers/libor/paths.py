@@ -113,7 +113,7 @@ class LiborPaths:
     def rows(self, level: int) -> dict[str, int]:
         steps = self._steps(level)
         # One vector of samples uses the tape at a time, and a block is at least a group.
-        tape = -(-steps * self._live * kernel.WIDTH // GROUP)
+        tape = steps * self._live * kernel.WIDTH // GROUP + 1
         return {"steps": steps, "longest": steps, "tape": tape, "substeps": steps // self._expiry}
 
     def tables(self, level: int) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from workers.models.base import Model
+from workers.models.base import Model, per_asset
 from workers.tables import BadKey, Count, NonNegative, Positive, Rate, either
 
 if TYPE_CHECKING:
@@ -49,6 +49,11 @@ class Libor(Model):
                 raise BadKey(key, f"must be one number, or a list of 2 to {MAX_RATES}.")
             if len(value) != self.periods:
                 raise BadKey(key, f"must be one number, or one for each of the {self.periods} periods.")
+        largest = max(per_asset(self.volatilities, 1))
+        if largest * largest * self.tenor * self.periods > 400:
+            raise BadKey(
+                "volatilities", 'would make the rates overflow. For 20 percent write 0.2 or "20%".'
+            )
         return self
 
     def paths(self, job: Job, differentiated: frozenset[str], prepared: Mapping[str, Any]) -> Paths:
