@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from campaign import __version__
-from campaign.cli import inspecting, running
+from campaign.cli import detached, inspecting, reporting, running
 
 app = typer.Typer(
     add_completion=False,
@@ -31,5 +31,5 @@ def _root(
         raise typer.Exit
 
 
-for command in (*running.COMMANDS, *inspecting.COMMANDS):
+for command in (*running.COMMANDS, *detached.COMMANDS, *inspecting.COMMANDS, *reporting.COMMANDS):
     app.command()(command)

@@ -45,7 +45,7 @@ def read_settings(settings: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--set {setting}: write KEY=VALUE, such as payoff.strike=110.")
         try:
             found[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (ValueError, RecursionError):
             found[key] = text.strip()
     return found
 

@@ -73,6 +73,9 @@ class Coordinator:
                 self._ledger.begin(self._log)
                 try:
                     ending = self._loop()
+                except Exception as error:
+                    self._ledger.log(f"Error: {error}")
+                    raise
                 finally:
                     self._pause(ending)
         finally:

@@ -71,6 +71,9 @@ class StoreLedger(Ledger):
         old = journal.get("campaign")
         if old and any(journal.get(name)["summary"].get("levels") for name in journal.names("run/")):
             self.entry = contents.merged(old, self.entry, self._place)
+            for key, former in self.entry.pop("inherited").items():
+                if state := journal.get(f"run/{former}"):
+                    self._states[key] = state
         else:  # it holds no sample, so there is nothing that a change could spoil
             self._dropped = journal.names("run/")
 

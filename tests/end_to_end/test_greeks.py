@@ -249,3 +249,10 @@ def test_an_invalid_method_is_refused_with_the_reason(model, payoff, method, nam
                 "greeks": {"outputs": [name], "method": method},
             }
         )
+
+
+def test_the_convergence_test_runs_on_likelihood_ratios_too():
+    ds = campaign.check({"model": MODEL, "payoff": BARRIER, "greeks": {"outputs": ["gamma"]}}, levels=1)
+    gamma = ds.sel(output="gamma")
+    assert not ds.notes.item() and (gamma.consistency < 1).all()
+    assert abs(gamma.estimate - oracles.greek("gamma", MODEL, BARRIER)) < 4 * gamma.std_error

@@ -214,7 +214,7 @@ def test_jump_adapted_paths_against_a_plain_simulation(scheme):
 
 
 def test_feynman_kac_with_a_source_and_killing():
-    """u = E[exp(-int X^2/2) + int X^2/2 exp(-int X^2/2)] is 1, and its first term is Cameron and Martin's."""
+    """A path is alive or killed, and Cameron and Martin give the chance of the first."""
     model = {"kind": "sde", "initial": {"X": 0}, "drift": {"X": "0"}, "diffusion": {"X": ["1"]}}
     alive = "exp(-integral(X**2 / 2))"
     payoff = formula({"alive": alive, "killed": f"integral(X**2 / 2 * {alive})"})

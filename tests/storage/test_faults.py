@@ -59,7 +59,7 @@ class Faults:
 
 @pytest.fixture
 def expected(folder, monkeypatch):
-    """Commits after every round and compacts often, so that a short run does all that a long one does."""
+    """Commits every round and compacts often, so that a short run does all that a long one does."""
     monkeypatch.setattr(coordinator, "COMMIT_SECONDS", 0)
     monkeypatch.setattr(journal, "COMPACT_AFTER", 3)
     return campaign.run(TABLES)

@@ -70,7 +70,7 @@ def _shared(loop: Loop) -> list[Expr]:
 @kernel
 def _kernel(whole: Program) -> Routine:
     program, tables = _tabulate(whole)
-    # A short step is bound by latency, which a second vector hides; a long one would only compile slowly.
+    # A second vector hides the latency of a short step. A long one would only compile slowly.
     r = Routine(16 if len(program.expressions()) < _WIDE_BELOW else 8)
     block, table = r.integer("block"), r.array("table")
     r.code.leaves["parameter"] = lambda x: r.number(x.data, x.kind)

@@ -129,10 +129,11 @@ class Blueprint:
         if name in ("vibrato", "likelihood_ratio") and variant.derivatives and not dense:
             raise Refused(f"{name} needs each step to have a smooth density, and here it has none.")
         one_level = self.method.level is not None and dynamics.step is dynamics.gaussian_step
-        if name == "likelihood_ratio" and not (one_level or self.is_exact(variant)):
+        needs_no_levels = self.is_exact(variant) and self.method.planner == "adaptive"
+        if name == "likelihood_ratio" and not (one_level or needs_no_levels):
             raise Refused(
                 "the likelihood ratio's variance grows as steps shrink, so it needs an exact scheme "
-                "and payoff, or Euler's scheme with method.level."
+                "and payoff under the adaptive planner, or Euler's scheme with method.level."
             )
 
     def _build(self, variant: Variant, coupled: bool) -> Program:

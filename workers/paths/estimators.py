@@ -16,7 +16,7 @@ from workers.paths.dynamics import brownian
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import ZERO, Expr, Matrix, Vector, dot, frozen, substitute
 from workers.symbolic.matrices import cholesky, solve, times
-from workers.symbolic.program import Channel, Program, repeat
+from workers.symbolic.program import Channel, Loop, Program, repeat
 
 _INNER = ex.parameter("inner", "int")
 
@@ -163,11 +163,20 @@ def vibrato(paths: Coupling) -> Program:
 
 
 def likelihood_ratio(paths: Coupling) -> Program:
-    """Weights a single path by the density of all its steps (Giles, lectures II, pp. 20 to 29)."""
+    """Weights a path by the density of all its steps (Giles, lectures II, pp. 20 to 29)."""
+    sides = [_weighted_path(replace(paths, refinement=1), 0)]
+    sides += [_weighted_path(paths, 1)] if paths.refinement > 1 else []
+    loops, values, states = zip(*sides, strict=True)
+    return Program(
+        (*paths.clock.prelude, *paths.dynamics.prelude, *loops), paths.outputs(values, states)
+    )
+
+
+def _weighted_path(paths: Coupling, side: int) -> tuple[Loop, Vector, Vector]:
     z = tuple(ex.symbol("z") for _ in range(paths.dynamics.factors))
 
     def body(index: Expr, carried: Vector) -> Vector:
-        (move,) = paths.last_moves(index, [carried[1:]])
+        move = paths.last_moves(index, [carried[1:]] * 2)[side]
         end = _gaussian_end(paths, move, z)
         law = _Normal.of(end, z, [True] * len(end))
         if len(law.noisy) > len(z):
@@ -179,10 +188,8 @@ def likelihood_ratio(paths: Coupling) -> Program:
 
     # With the first step outside the loop, every point in it is plainly frozen.
     first = body(ex.constant(0, "int"), (ZERO, *paths.initial()))
-    loop, (score, *state) = repeat(paths.clock.steps - 1, first, lambda i, x: body(i + 1, x))
-    values = tuple(x * ex.exp(score) for x in paths.payoffs(tuple(state)))
-    loops = (*paths.clock.prelude, *paths.dynamics.prelude, loop)
-    return Program(loops, paths.outputs([values], [tuple(state)]))
+    loop, final = repeat(paths.coarse_steps - 1, first, lambda i, carried: body(i + 1, carried))
+    return loop, tuple(x * ex.exp(final[0]) for x in paths.payoffs(final[1:])), final[1:]
 
 
 ESTIMATORS: dict[str, Callable[[Coupling], Program]] = {
