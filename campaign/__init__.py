@@ -9,13 +9,50 @@ from campaign.errors import CampaignError, CampaignWarning
 
 if TYPE_CHECKING:
     from campaign.api import check, open, resume, run
+    from campaign.forecast import plan
+    from campaign.reporting.plots import plot_history, plot_levels, plot_sweep
+    from campaign.submission import submit
+    from workers.helpers import (
+        brownian_increments,
+        copula,
+        correlated_normals,
+        gamma_bridge,
+        poisson_bridge,
+    )
 
 __version__ = "0.1.0"
-__all__ = ["CampaignError", "CampaignWarning", "check", "open", "resume", "run"]
+__all__ = [
+    "CampaignError",
+    "CampaignWarning",
+    "brownian_increments",
+    "check",
+    "copula",
+    "correlated_normals",
+    "gamma_bridge",
+    "open",
+    "plan",
+    "plot_history",
+    "plot_levels",
+    "plot_sweep",
+    "poisson_bridge",
+    "resume",
+    "run",
+    "submit",
+]
 
 # Loaded when first used, so that importing the package and `campaign --help` are instant.
 _HOMES = {
     "campaign.api": ("check", "open", "resume", "run"),
+    "campaign.submission": ("submit",),
+    "campaign.forecast": ("plan",),
+    "campaign.reporting.plots": ("plot_sweep", "plot_levels", "plot_history"),
+    "workers.helpers": (
+        "correlated_normals",
+        "copula",
+        "brownian_increments",
+        "poisson_bridge",
+        "gamma_bridge",
+    ),
 }
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from campaign import __version__
-from campaign.cli import detached, inspecting, reporting, running
+from campaign.cli import detached, inspecting, reporting, running, starting
 
 app = typer.Typer(
     add_completion=False,
@@ -31,5 +31,11 @@ def _root(
         raise typer.Exit
 
 
-for command in (*running.COMMANDS, *detached.COMMANDS, *inspecting.COMMANDS, *reporting.COMMANDS):
+for command in (
+    starting.init,
+    *running.COMMANDS,
+    *detached.COMMANDS,
+    *inspecting.COMMANDS,
+    *reporting.COMMANDS,
+):
     app.command()(command)

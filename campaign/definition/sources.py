@@ -147,6 +147,9 @@ class Sources:
                 )
 
     def _add_others(self, table: SamplerTable) -> None:
+        for program in (table.command or ())[:1]:
+            if "/" in program and not os.path.isabs(program) and not (self._folder / program).is_file():
+                raise self._refuse(f"sampler.command: {program} does not exist in {self._folder}.")
         for word in table.command or ():
             if not os.path.isabs(word) and os.path.isfile(self._folder / word):
                 self._add_file(self._folder / word, self._folder)

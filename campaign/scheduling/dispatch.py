@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -103,7 +104,10 @@ class Dispatcher:
         elif self._packer:
             task, began = self._packer.pack(INLINE_SECONDS / 4), time.monotonic()
             outcomes = perform([chunk for _, chunk in task.parts], self._code, task.limit)
-            worked = sum(getattr(outcome, "seconds", 0) for outcome in outcomes)
+            # A preparation is not timed, so all of the task counts.
+            worked = sum(
+                math.inf if isinstance(x, dict) else getattr(x, "seconds", 0) for x in outcomes
+            )
             # Compiling would take as long on a worker, so only a bounded share of it counts.
             self._inline -= min(time.monotonic() - began, worked + 1e-3 * len(outcomes) + 0.02)
             yield Arrival(task, outcomes)

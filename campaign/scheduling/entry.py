@@ -83,6 +83,11 @@ def work(topic: str, key: str, token: str, request: str) -> None:
             _codes[token] = code
     _tell(topic, key, begun=code is not None)
     if code:
+        from distributed import get_worker
+
+        # So that a hung sample ends when its coordinator is killed, though the cluster lives on.
+        task = get_worker().state.tasks[key]
+        pool.is_wanted.set(lambda: task.state != "cancelled")
         asked = json.loads(request)
         texts = asked["texts"]
         chunks = [Chunk(texts[job], texts[given], *rest) for job, given, *rest in asked["chunks"]]

@@ -178,6 +178,9 @@ def _weighted_path(paths: Coupling, side: int) -> tuple[Loop, Vector, Vector]:
     def body(index: Expr, carried: Vector) -> Vector:
         move = paths.last_moves(index, [carried[1:]] * 2)[side]
         end = _gaussian_end(paths, move, z)
+        if side:  # the density of the whole coarse increment, of which its bends are independent
+            noise = replace(move.noise, dw=tuple(ex.sqrt(move.tick.h) * x for x in z))
+            end = paths.dynamics.gaussian_step(paths.position(move.state), move.tick, noise)
         law = _Normal.of(end, z, [True] * len(end))
         if len(law.noisy) > len(z):
             raise Refused("there are more states than Brownian motions, so a step has no density.")
