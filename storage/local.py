@@ -99,10 +99,10 @@ class Folder:
         nest.mkdir(parents=True)
         try:
             Folder(nest).establish(files)
-            try:
-                os.rename(nest, self._root)
-            except OSError as error:
-                raise FileExistsError(self.location) if self._root.exists() else error from None
+            os.rename(nest, self._root)
+        except OSError as error:  # whoever was first may have tidied this one away
+            raise FileExistsError(self.location) if self._root.exists() else error from None
+        else:
             _sync_folder(self._root.parent)
         finally:
             shutil.rmtree(nest, ignore_errors=True)

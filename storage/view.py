@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +14,24 @@ if TYPE_CHECKING:
 
 _ROOT = "zarr.json"
 _CHUNK_ENTRIES = 2**22
+_GROWING = {"level": 16, "round": 16}
+"""Chunks keep these lengths as a run grows, so that a reader with older metadata can decode them."""
+_filters = threading.Lock()
 
 
-def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+def _chunks(sizes: Mapping[Any, int]) -> tuple[int, ...]:
     chunks, room = [], _CHUNK_ENTRIES
-    for size in reversed(shape):
-        chunks.append(max(1, min(size, room)))
+    for name, size in reversed(list(sizes.items())):
+        chunks.append(max(1, min(_GROWING.get(name, size), room)))
         room //= chunks[-1]
     return tuple(reversed(chunks))
+
+
+def _layout(root: bytes) -> dict[str, Any]:
+    """All that a reader must know to decode the chunks."""
+    arrays = json.loads(root)["consolidated_metadata"]["metadata"]
+    keys = ("chunk_grid", "dimension_names", "data_type")
+    return {name: [array.get(key) for key in keys] for name, array in arrays.items()}
 
 
 def render(dataset: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, bytes]:
@@ -38,7 +49,7 @@ def render(dataset: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, b
             array = node.create_array(
                 str(key),
                 shape=variable.shape,
-                chunks=_chunks(variable.shape),
+                chunks=_chunks(variable.sizes),
                 dtype=str if text else variable.dtype,  # variable-length, the only standard strings
                 dimension_names=[str(name) for name in variable.dims],
                 attributes=dict(variable.attrs),
@@ -48,7 +59,7 @@ def render(dataset: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, b
                 config={"write_empty_chunks": True},
             )
             array[...] = variable.values
-    with warnings.catch_warnings():  # that consolidation is no part of the Zarr 3 standard yet
+    with _filters, warnings.catch_warnings():  # that consolidation is not in the Zarr 3 standard yet
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(store)
     files = {key: buffer.to_bytes() for key, buffer in memory.items()}
@@ -60,9 +71,9 @@ class View:
         self._backend, self._written = backend, dict(written or {})
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        """Only what has changed. While shapes change, the root lists no arrays at all.
+        """Only what has changed. While the layout changes, the root lists no arrays at all.
 
-        So a reader, or a kill, never meets metadata and chunks that disagree.
+        So a kill never leaves metadata and chunks that disagree.
         """
         changed = [key for key, content in files.items() if self._written.get(key) != content]
         if self._reshapes(files[_ROOT]):
@@ -75,8 +86,7 @@ class View:
 
     def _reshapes(self, root: bytes) -> bool:
         try:
-            before = json.loads(self._written.get(_ROOT) or self._backend.read(_ROOT))
-            return bool(before["consolidated_metadata"] != json.loads(root)["consolidated_metadata"])
+            return _layout(self._written.get(_ROOT) or self._backend.read(_ROOT)) != _layout(root)
         except (FileNotFoundError, ValueError, KeyError):
             return True
 

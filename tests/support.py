@@ -34,6 +34,10 @@ def option(kind="european", **keys):
     return {key: value for key, value in table.items() if value is not None}
 
 
+def formula(value, maturity=1, **keys):
+    return {"kind": "formula", "maturity": maturity, "value": value, **keys}
+
+
 def sampler_of(**tables):
     return build_sampler(Job.model_validate(tables), {}, Code(""))
 

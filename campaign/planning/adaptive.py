@@ -52,7 +52,7 @@ class _Wish:
 
 def decide(s: Situation) -> Plan | Verdict:
     only = s.profile.only_level
-    levels = range(min(2, s.max_level) + 1) if only is None else [only]
+    levels = range(min(s.profile.trusted_level, s.max_level) + 1) if only is None else [only]
     if any(k not in s.plan.blocks for k in levels):
         return Plan(s.blocks_for({k: pilot(s, k) for k in levels}))
     if short := {
@@ -154,6 +154,8 @@ def _allowance(
     """The variance that the bias leaves room for, and the verdict if no sampling can make up for it."""
     if s.profile.only_level is not None:
         return target * target, None
+    if 2 < s.profile.trusted_level > s.max_level:
+        return target * target, out_of_levels(s, output, math.nan, target)
     # What is noise in the bias will shrink as the sampling error does.
     lasting = target / series.std_error if series.std_error > target else 1
     bias = min(series.bias, max(series.bias * lasting, series.sure_bias))
@@ -171,7 +173,7 @@ def out_of_levels(s: Situation, output: str, bias: float, target: float) -> Verd
     verb = "exceeds" if bias > target else "leaves no room in"
     problem = f"{whose}bias {bias:.2g} {verb} rmse {target:.2g}"
     if math.isnan(bias):
-        problem = "one level cannot show its own bias"
+        problem = "so few levels cannot show their own bias"
     remedy = "Raise budget.max_level and run again."
     if s.max_level == len(s.costs) - 1:
         remedy = "No finer level can be run: loosen the target, or use a scheme with less bias."

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from campaign.planning.arithmetic import exp2
 from campaign.planning.statistics import Series
 
+_HEAVY_TAILS = 200
 _GAIN = 3.0
 """How much doubling the Sobol points is expected to cut a level's variance: between 2 and 4."""
 
@@ -27,12 +28,15 @@ def guarded(series: Series, new: Mapping[int, float], quasi: bool) -> dict[int, 
     lucky (Giles, 2015).
     """
     beta = 1.0 if math.isnan(series.beta) else series.beta
+    # Where rare samples make up a variance, most pilots miss them, and the fit comes out too steep.
+    heavy = any(level.kurtosis > _HEAVY_TAILS for level in series.corrections)
+    beta = min(beta, 1.5 * (series.order or 1)) if heavy else beta
     noises: dict[int, Noise] = {}
     below = 0.0
     for i, level in enumerate(series.levels):
         variance = level.error * level.samples * (1 + min(level.doubt, 2))
         if i > 1:
-            floor = below / 2 / exp2(max(beta, 0.5))
+            floor = below / exp2(max(beta, 0.5)) / (1.5 if heavy else 2)
             # More points make each Sobol point worth more, so there only fewer are held to it.
             if not quasi or level.samples <= series.levels[i - 1].samples:
                 variance = max(variance, floor)

@@ -23,7 +23,7 @@ def consistency(below: Level, level: Level, rounding: float) -> float:
     return abs(level.mean - level.fine_mean + below.fine_mean) / scale if scale else 0.0
 
 
-def _doubts(series: Series) -> Iterator[str]:
+def _doubts(series: Series, steers: bool) -> Iterator[str]:
     levels = [k for k in series.levels if k.samples > 1]
     noisy = [k for k in levels if math.sqrt(k.variance) > series.rounding]
     apart = [b.number for a, b in pairwise(levels) if consistency(a, b, series.rounding) > 1]
@@ -33,6 +33,8 @@ def _doubts(series: Series) -> Iterator[str]:
             f"{apart[0] - 1}, so the levels do not add up and the estimate is wrong. "
             "Both must be the same approximation."
         )
+    if not steers:
+        return
     if len(noisy) > 2 and series.beta < 0.25 and noisy[-1].number == levels[-1].number:
         yield (
             f"The variance does not fall with the level (beta = {series.beta:.2f}), so levels "
@@ -41,8 +43,8 @@ def _doubts(series: Series) -> Iterator[str]:
     worst = max(noisy[-2:], key=lambda k: k.kurtosis, default=None)
     if worst and worst.kurtosis > HIGH_KURTOSIS:
         yield (
-            f"High kurtosis, {worst.kurtosis:.0f} on level {worst.number}: a few rare samples make "
-            f"up its variance, which is known only to {min(worst.doubt, 9):.0%}. "
+            f"High kurtosis, {round(worst.kurtosis, -1):,.0f} on level {worst.number}: a few rare "
+            f"samples make up its variance, which is known to {min(worst.doubt, 9):.0%}. "
             "Smoothing a jump in the output helps, as does importance sampling."
         )
 
@@ -52,8 +54,12 @@ def warnings(s: Situation, skipped: int) -> list[str]:
     for name, series in s.series.items():
         if not series.levels or series.levels[0].samples < 2:
             continue
-        doubts = list(_doubts(series))
-        if s.profile.search and not any(level.fine_variance for level in series.levels):
+        doubts = list(_doubts(series, steers=bool(s.goal(name))))
+        if (
+            s.profile.search
+            and s.goal(name)
+            and not any(level.fine_variance for level in series.levels)
+        ):
             samples = sum(level.samples for level in series.levels)
             doubts.append(
                 f"All {samples:,} samples were the same. A rarer event would have been missed."

@@ -12,7 +12,8 @@ _MOST = 2**24
 
 
 def _is_constant(series: Series) -> bool:
-    return not any(level.fine_variance > 0 or level.variance > 0 for level in series.levels)
+    floor = series.rounding * series.rounding
+    return not any(max(level.fine_variance, level.variance) > floor for level in series.levels)
 
 
 def least_samples(s: Situation, output: str) -> dict[int, float]:
@@ -27,14 +28,15 @@ def least_samples(s: Situation, output: str) -> dict[int, float]:
         wanted = min(max(wanted, s.profile.search), most, 16 * first.samples)
         return {first.number: wanted}
     least: dict[int, float] = {}
+    tails = first.kurtosis if first.kurtosis > 0 else 3.0
+    size = math.sqrt(max(level.fine_variance for level in series.levels) * tails)
+    enough = max(s.profile.search, _EVENTS * max(size, 1) / target) if target else math.inf
     # A kurtosis of k means that about one sample in k makes up the variance.
     for level in series.levels[:2]:
         if level.kurtosis > 0:
-            wanted = min(_EVENTS * level.kurtosis, s.profile.patience)
+            wanted = min(_EVENTS * level.kurtosis, enough / 2, s.profile.patience)
             wanted = wanted if level is first else min(wanted / 2, first.samples)
             least[level.number] = 2 * wanted if wanted > level.samples else 0
-    tails = first.kurtosis if first.kurtosis > 0 else 3.0
-    size = math.sqrt(max(level.fine_variance for level in series.levels) * tails)
     unseen = min(4 * size / target if target else 0, _MOST)
     for level in series.levels:
         if level.variance == 0 and level is first:
@@ -42,6 +44,9 @@ def least_samples(s: Situation, output: str) -> dict[int, float]:
             least[level.number] = max(min(unseen, 16 * level.samples), others / 2)
         elif level.variance == 0:
             least[level.number] = min(unseen, first.samples, 16 * level.samples)
+    # What a control leaves can be small, but for a rare sample that is as large as the output.
+    left = min(2.5 * s.sizes.get(output, 0) / target if target else 0, _MOST)
+    least[first.number] = max(least.get(first.number, 0), min(left, 64 * first.samples))
     return least
 
 

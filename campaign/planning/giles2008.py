@@ -43,7 +43,8 @@ def decide(s: Situation) -> Plan | Verdict:
     if extra.blocks != s.plan.blocks and not s.plan.memory.get("filled"):
         return extra
     for name, target in targets.items():
-        if not (found := bias(s.series[name], refinement)) < target / math.sqrt(2):
+        found = bias(s.series[name], refinement) if finest >= s.profile.trusted_level else math.nan
+        if not found < target / math.sqrt(2):
             if finest >= s.max_level:
                 return out_of_levels(s, name, found, target)
             return Plan(s.blocks_for({finest + 1: FIRST_SAMPLES}))

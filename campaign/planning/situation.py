@@ -48,6 +48,8 @@ class Situation:
     costs: Sequence[float]
     overhead: float = 0.0
     """Cost that is in no sample: the preparation's, and that of passes now discarded."""
+    sizes: Mapping[str, float] = field(default_factory=dict)
+    """How far each output strays before its controls are applied."""
 
     @cached_property
     def series(self) -> dict[str, Series]:

@@ -42,6 +42,9 @@ def _level(number: int, moments: Moments, output: int, profile: Profile) -> Leve
             between = math.fsum((t - centre) * (t - centre) for t in totals) * REPLICATES / n
         if groups > 1:
             error, doubt = between / (groups - 1) / n, max(doubt, math.sqrt(2 / (groups - 1)))
+        if profile.errors == "replicates" and error < 1e-20 * variance / n:
+            # Replicates that all count the same hits of an indicator agree without being right.
+            error = 64 * variance / n / n
     return Level(number, n, sums.mean, variance, kurtosis, sums.fine_mean, fine_variance, error, doubt)
 
 
@@ -104,6 +107,9 @@ class Series:
     @cached_property
     def cautious_alpha(self) -> float:
         """A steep fit may only mean that the corrections are about to change sign."""
+        clear = {number for number, _, _ in self._clear_means}
+        if not self.order and len({k.mean > 0 for k in self.corrections[-3:] if k.number in clear}) > 1:
+            return MIN_ALPHA
         most = self.order or (2.0 if len(self._clear_means) < 3 else 4.0)
         guess = 0.75 * (self.order or 1.0)
         return max(MIN_ALPHA, min(guess if math.isnan(self.alpha) else self.alpha, most))

@@ -94,7 +94,7 @@ class Results:
                     own.get("history", ()),
                 )
             )
-        self.outputs = self._names("outputs", entry["outputs"])
+        self.outputs = self._names("outputs", entry["outputs"]) or {"value": 0}
         self._levels = 1 + max(
             (k for run in self.runs for k in run.summary.get("levels", ())), default=0
         )

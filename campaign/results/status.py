@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from campaign.results import verdicts
 from campaign.results.dataset import Results
-from campaign.results.digits import duration, short
+from campaign.results.digits import duration, error, stated
 from campaign.results.store import journal_at, results_of
 from campaign.scheduling import submissions
 from campaign.scheduling.progress import Progress, RunProgress
@@ -29,7 +29,7 @@ def progress_lines(progress: Progress) -> list[str]:
         parts += [f"about {duration(max(left, 1))} left"] if left is not None else []
     lines = [", ".join(parts)]
     for run in progress.running:
-        state = f"level {run.level}, error {short(run.error)}, target {short(run.target)}"
+        state = f"level {run.level}, error {error(run.error)}, target {stated(run.target)}"
         lines.append(f"{run.label}: " * bool(run.label) + ("starting" if run.level is None else state))
     return lines
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Literal
 
 from campaign.definition.campaign import Campaign
+from campaign.errors import CampaignError
 from campaign.planning import Planner
 from campaign.planning.situation import Verdict
 from campaign.scheduling import costs
@@ -54,8 +55,8 @@ class Coordinator:
         self._changed: dict[Run, None] = {}
         self._losses: Counter[Run] = Counter()
         self._packer, self._meter = Packer(), Meter(len(campaign.points))
-        built_in = not any(point.spec.sampler for point in campaign.points)
-        self._dispatcher = Dispatcher(cluster, campaign.code, self._packer, self._log, built_in)
+        brief = not any(p.spec.sampler or p.profile.slow_preparation for p in campaign.points)
+        self._dispatcher = Dispatcher(cluster, campaign.code, self._packer, self._log, brief)
         self._max_time = campaign.points[0].spec.budget.max_time or math.inf
         self._signalled = self._advised = False
 
@@ -75,9 +76,14 @@ class Coordinator:
                     ending = self._loop()
                 except Exception as error:
                     self._ledger.log(f"Error: {error}")
-                    raise
-                finally:
                     self._pause(ending)
+                    raise
+                except BaseException:
+                    # It may have cut a commit short, whose record then looks like another writer's.
+                    with contextlib.suppress(CampaignError):
+                        self._pause(ending)
+                    raise
+                self._pause(ending)
         finally:
             self._dispatcher.close()
         return ending

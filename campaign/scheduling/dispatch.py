@@ -32,10 +32,10 @@ class Dispatcher:
         code: Code,
         packer: Packer,
         log: Callable[[str], None],
-        built_in: bool,
+        may_work_inline: bool,
     ) -> None:
         self._cluster, self._code, self._packer, self._log = cluster, code, packer, log
-        self._inline = INLINE_SECONDS if cluster.is_local and built_in else 0.0
+        self._inline = INLINE_SECONDS if cluster.is_local and may_work_inline else 0.0
         self._managed = cluster if isinstance(cluster, Managed) else None
         self._connection = contextlib.ExitStack()
         self._link: Link | None = None
@@ -127,7 +127,12 @@ class Dispatcher:
         if self._packer and self.has_room:
             seconds = self._packer.length(link.slots)
             while self._packer and self.has_room:
-                link.send(self._packer.pack(seconds))
+                task = self._packer.pack(seconds)
+                try:
+                    link.send(task)
+                except Lost:
+                    yield Arrival(task)  # so that its runs are queued again
+                    raise
         for arrival in link.receive(wait):
             if arrival.outcomes:
                 self._lost_at = None

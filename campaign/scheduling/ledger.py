@@ -10,9 +10,11 @@ from typing import Any
 
 from campaign.definition.campaign import Campaign
 from campaign.errors import CampaignError, InputError
+from campaign.planning import to_target
 from campaign.results import dataset, store
 from campaign.scheduling import contents, systems
 from campaign.scheduling.progress import Progress
+from campaign.scheduling.run import Run, goal_of
 from storage import ownership, view
 from storage.errors import Fenced
 from storage.journal import Journal, file_name
@@ -74,12 +76,17 @@ class StoreLedger(Ledger):
             for key, former in self.entry.pop("inherited").items():
                 if state := journal.get(f"run/{former}"):
                     self._states[key] = state
+            for point in campaign.points:  # a verdict on another target must not pass for this one's
+                if (state := self.state(point.key)) and state["goal"] != goal_of(point):
+                    unjudged = {"status": "pending", "message": "", "failure": None}
+                    self._states[point.key] = Run(point, to_target, state).state() | unjudged
         else:  # it holds no sample, so there is nothing that a change could spoil
             self._dropped = journal.names("run/")
 
     def begin(self, log: Callable[[str], None]) -> None:
         journal, self._owner = self._journal, ownership.claim()
         entries: dict[str, Any] = {"campaign": self.entry, "owner": self._owner}
+        entries |= {f"run/{key}": state for key, state in self._states.items()}
         if journal.get("submission"):
             entries["submission"] = self.submission
         abandoned = (journal.get("owner") or {}).get("jobs", {})

@@ -112,12 +112,7 @@ class Link:
 
     def send(self, task: Task) -> None:
         request = entry.encode_request([chunk for _, chunk in task.parts], task.limit)
-        try:
-            future = self._submit("work", request, workers=self.roster.only)
-        except Lost:
-            for run, chunk in task.parts:
-                run.give_back(chunk)
-            raise
+        future = self._submit("work", request, workers=self.roster.only)
         self.flights[str(future.key)] = Flight(task, future, time.monotonic(), self.roster.only)
 
     def receive(self, timeout: float) -> Iterator[Arrival]:

@@ -24,6 +24,12 @@ _EXAMPLES = 5
 _FEW_FAILURES = 10
 
 
+def goal_of(point: Point) -> str:
+    plain = point.spec.plain()
+    plain.get("budget", {}).pop("max_time", None)
+    return digest(plain | {"budget": plain.get("budget", {})})
+
+
 class Run:
     def __init__(self, point: Point, planner: Planner, state: Mapping[str, Any] | None) -> None:
         self.point, self._planner, state = point, planner, state or {}
@@ -46,10 +52,7 @@ class Run:
         self.plan = Plan(**plan | {"blocks": _by_level(plan["blocks"])})
         nodes = _by_level(state.get("nodes", {}))
         self.tallies = {k: Tally(map(Node.from_plain, own)) for k, own in nodes.items()}
-        plain = point.spec.plain()
-        self._job = json.dumps(job_of(plain))
-        plain.get("budget", {}).pop("max_time", None)
-        self._goal = digest(plain | {"budget": plain.get("budget", {})})
+        self._job, self._goal = json.dumps(job_of(point.spec.plain())), goal_of(point)
         self._stale, self._given = False, ""
         if state and state["goal"] != self._goal:
             self._change_goal()
@@ -100,6 +103,7 @@ class Run:
             self.plan,
             measured or profile.costs,
             self._overhead * (measured[0] / profile.costs[0] if measured else 1),
+            (self._prepared or {}).get("sizes", {}),
         )
 
     def _gaps(self) -> dict[int | None, list[tuple[int, int]]]:

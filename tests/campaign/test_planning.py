@@ -51,6 +51,7 @@ CASES = {
     "half order": (normal(lambda k: 0.1 * 2 ** (-k / 2)), 0.1 / (1 - 0.5**0.5), 0.02),
     "slow variance": (normal(lambda k: 2.0**-k, beta=1), 2, 0.05),
     "sign change": (normal(lambda k: 4.0 ** (2 - k) - 2.0 ** (2 - k)), 64 / 3 - 8, 0.03),
+    "late sign change": (normal(lambda k: 7.5 * 4.0**-k - 2.0**-k if k else -1.5), 0, 0.01),
     "alternating": (normal(lambda k: (-0.5) ** k), 2 / 3, 0.02),
     "no variance on level 0": (
         lambda k, rng, n: 2.0**-k * (1 + (k > 0) * rng.standard_normal(n)),

@@ -6,7 +6,7 @@ from scipy import stats
 
 import campaign
 from tests import oracles
-from tests.support import GBM, HESTON, assert_close, option
+from tests.support import GBM, HESTON, assert_close, formula, option
 
 
 def gbm(spot, rate, volatility, dividend=0, **more):
@@ -22,10 +22,6 @@ def gbm(spot, rate, volatility, dividend=0, **more):
 
 def heston(*numbers):
     return dict(zip(HESTON, ("heston", *numbers), strict=True))
-
-
-def formula(value, maturity=1, **keys):
-    return {"kind": "formula", "maturity": maturity, "value": value, **keys}
 
 
 def agrees(value, model, payoff, share=2e-3, accuracy=0.0, **method):

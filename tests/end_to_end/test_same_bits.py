@@ -1,5 +1,6 @@
 """The same bits on any workers, through any crash; and one coordinator at a time."""
 
+import itertools
 import json
 import signal
 import subprocess
@@ -17,6 +18,11 @@ import campaign
 from campaign.scheduling import dispatch, packing
 from tests.support import COMMAND, GBM, HESTON, ROOT, assert_same_bits, command, option, wait_until
 
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 CAMPAIGNS = [
     {
         "rmse": 0.005,
@@ -48,13 +54,8 @@ def test_workers_threads_processes_and_chunk_sizes_change_no_bit(monkeypatch):
     expected, found = run_all(), []
     monkeypatch.setattr(dispatch, "INLINE_SECONDS", 0)
     found += [run_all(workers=1), run_all(workers=2)]
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         found.append(run_all(client=client))
@@ -65,6 +66,23 @@ def test_workers_threads_processes_and_chunk_sizes_change_no_bit(monkeypatch):
     for datasets in found:
         for ds, reference in zip(datasets, expected, strict=True):
             assert_same_bits(ds, reference)
+
+
+def test_a_client_that_closes_between_an_answer_and_the_next_task_stalls_no_run(monkeypatch):
+    tables = CAMPAIGNS[0] | {"rmse": 0.05, "sweep": {"seed": range(30)}, "budget": {"max_time": 100}}
+    expected, pack, calls = campaign.run(tables), packing.Packer.pack, itertools.count()
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def closing(self, seconds):
+            if next(calls) == 3:
+                client.close()
+            return pack(self, seconds)
+
+        monkeypatch.setattr(packing.Packer, "pack", closing)
+        assert_same_bits(campaign.run(tables, client=client), expected)
 
 
 def test_a_run_does_not_depend_on_its_neighbours():

@@ -159,3 +159,28 @@ def test_lost_arrays_are_rebuilt_from_the_journal(expected):
     assert_same_bits(campaign.open("store"), expected)
     campaign.resume("store")
     assert_same_bits(opened_by_xarray("store"), expected)
+
+
+def test_a_reader_with_old_metadata_can_load_a_store_that_has_grown(expected):
+    campaign.run(TABLES, "store")
+    early = xr.open_zarr("store", chunks=None)
+    assert campaign.resume("store", rmse=0.005).sizes["level"] > early.sizes["level"]
+    assert early.level_mean.notnull().all()
+
+
+@pytest.mark.parametrize(
+    "change", [{"rmse": 0.01}, {"sweep": TABLES["sweep"] | {"rmse": [0.05, 0.01]}}]
+)
+def test_death_just_after_a_change_keeps_the_samples_and_drops_the_old_verdict(
+    expected, monkeypatch, change
+):
+    def die(*_):
+        raise Death
+
+    campaign.run(TABLES, "store")
+    with monkeypatch.context() as patch, pytest.raises(Death):
+        patch.setattr(local.Folder, "tidy", die)
+        campaign.run(TABLES | change, "store")
+    found = campaign.open("store")
+    assert found.samples.sum() >= expected.samples.sum()
+    assert (found.status == "converged").sum() == (2 if "sweep" in change else 0)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import GBM, HESTON, level_moments, option, sampler_of
+from tests.support import GBM, HESTON, formula, level_moments, option, sampler_of
 from workers.errors import Refused
 
 REVERTING = {
@@ -23,10 +23,6 @@ AREA = {
     "diffusion": {"X": ["1", "0"], "Y": ["0", "X"]},
 }
 TWO = GBM | {"spot": [100, 90], "volatility": [0.2, 0.3], "correlation": 0.5}
-
-
-def formula(value, **keys):
-    return {"kind": "formula", "maturity": 1, "value": value, **keys}
 
 
 def corrections(model, payoff, levels, samples, **method):

@@ -69,7 +69,7 @@ class LiborPaths:
     outputs: tuple[str, ...] = ("price",)
     controls: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    scheme, estimator, is_fitted = "log_euler", "none", False
+    scheme, estimator, is_fitted, trusted_steps = "log_euler", "none", False, 0.0
 
     def __init__(self, job: Job, differentiated: frozenset[str]) -> None:
         model, payoff = job.model, job.payoff

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from workers.errors import Refused
@@ -90,6 +90,22 @@ class Blueprint:
         best = ("conditional",) * terminal + ("none",) + ("likelihood_ratio",) * exact
         return best + ("vibrato",) * terminal
 
+    @cached_property
+    def hides_bias(self) -> bool:
+        """Whether a few coarse levels can agree while all being wrong.
+
+        They can step over what happens at some time, or cross a barrier with the wrong volatility.
+        """
+        watched = [y for o in self.claim.observers if (y := o.between_fixings) is not None]
+        barrier = any(isinstance(o, Survival) for o in self.claim.continuous)
+        varying = len(self.dynamics.states) > len(self.dynamics.assets)
+        return (
+            self.dynamics.timed
+            or ex.depends(watched, [ex.TIME])
+            or (barrier and varying)
+            or self.claim.mixed
+        )
+
     def is_exact(self, variant: Variant) -> bool:
         claim = self.controls if variant.controls else self.claim
         if not claim.continuous:
@@ -141,7 +157,7 @@ class Blueprint:
         dynamics, claim = self.dynamics, self.controls if variant.controls else self.claim
         if variant.widened:
             widened = ex.rewrite(claim.outputs.values(), _widen)
-            claim = Claim(dict(zip(claim.outputs, widened, strict=True)), claim.observers)
+            claim = replace(claim, outputs=dict(zip(claim.outputs, widened, strict=True)))
         if self.jump_adapted and dynamics.jump_rate is not None:
             clock = jump_adapted_clock(self.facts, dynamics.jump_rate)
         else:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from workers.paths.clocks import MATURITY, Clock
 from workers.paths.dynamics import Dynamics, Noise, Tick
 from workers.paths.market import Claim
-from workers.paths.observers import Stride
+from workers.paths.observers import Minimum, Observer, Stride, Survival
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import TIME, ZERO, Expr, Vector, substitute
 from workers.symbolic.program import Loop, repeat
@@ -75,12 +75,34 @@ class Coupling:
             move.bends,
             monitoring or self.monitoring,
         )
+        in_pieces = self._in_pieces(stride)
+        whole = replace(stride, rows=move.rows[:1], bends=())
         for observer in self.claim.observers:
-            memory = observer.update(tuple(stride.start[x] for x in observer.symbols), stride)
+            before = tuple(stride.start[x] for x in observer.symbols)
+            memory = observer.update(before, stride)
+            if observer in in_pieces:
+                both = zip(memory, observer.update(before, whole), strict=True)
+                memory = tuple(ex.select(in_pieces[observer] > 0, a, b) for a, b in both)
             for place in (stride.end, stride.after):
                 place.update(zip(observer.symbols, memory, strict=True))
             after += memory
         return after
+
+    def _in_pieces(self, stride: Stride) -> dict[Observer, Expr]:
+        """1 for the observer that sees a coarse step through the fine path's bends, 0 for its rivals.
+
+        Within a step, observers are independent given its ends. Two that shared the bends would have
+        the fine level's joint law, and the sum would not telescope. So the extreme or barrier that
+        is nearest to being reached has them, a choice that depends on the ends alone.
+        """
+        if not (self.claim.mixed and stride.bends):
+            return {}
+        rooms = {o: o.room(stride) for o in self.claim.continuous if isinstance(o, Minimum | Survival)}
+        found, left = dict.fromkeys(self.claim.continuous, ZERO), ex.ONE
+        for observer, room in rooms.items():
+            found[observer] = ex.select(room > ex.minimum(*rooms.values()), 0, left)
+            left -= found[observer]
+        return found
 
     def advance(self, move: Move) -> Vector:
         return self.arrive(move, self.dynamics.step(self.position(move.state), move.tick, move.noise))

@@ -82,6 +82,12 @@ class Dynamics:
     """Loops that write channels for `noise` to read."""
     parameters: Mapping[str, Expr] = field(default_factory=dict)
     """What a payoff's formula may name beside the states."""
+    paces: Vector = ()
+    """Rates at which the drift pulls or turns the states at the start. Longer steps miss that."""
+    stable: bool = False
+    """Whether a step may be longer than that all the same."""
+    timed: bool = False
+    """Whether the coefficients change with time."""
     exact: bool = False
     """Whether steps of any length have the model's own law."""
     sharpness: int = 1

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import threading
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from workers.paths.grid import Grid
 from workers.paths.protocol import Variant
 from workers.streams.distributions import MAX_POISSON_MEAN, most_events
 from workers.symbolic.evaluation import evaluate
-from workers.symbolic.expression import parameter
+from workers.symbolic.expression import Expr, parameter
 from workers.symbolic.program import Channel
 from workers.tables import split, symbolic
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from workers.job import Job
 
 _VIBRATO_PAIRS = 4
+_FINE_STEPS = 64
 _blueprints: dict[Hashable, Blueprint] = {}
 _lock = threading.Lock()
 
@@ -56,8 +58,11 @@ class GeneratedPaths:
             self.outputs, self.controls = tuple(plan.claim.outputs), tuple(plan.controls.outputs)
         self.scheme, self.estimator = plan.dynamics.scheme, plan.estimator
         self.greek_estimators, self.is_exact = plan.greek_estimators, plan.is_exact
-        self.grid = Grid.build(payoff.maturity, payoff.dates, method.steps or self._default_steps())
         self.values = numbers | more | model.derived()
+        paces = self._evaluate(plan.dynamics.paces)
+        self._stiffness = payoff.maturity * max([0.0, *filter(math.isfinite, paces)])
+        self.trusted_steps = max(min(4 * self._stiffness, 2**16), _FINE_STEPS * plan.hides_bias)
+        self.grid = Grid.build(payoff.maturity, payoff.dates, method.steps or self._default_steps())
         self.values |= {"grid maturity": payoff.maturity, "fixings": sum(self.grid.fixings)}
         if job.greeks and job.greeks.smoothing_width:
             self.values["greeks.smoothing_width"] = job.greeks.smoothing_width
@@ -67,13 +72,18 @@ class GeneratedPaths:
 
     def _default_steps(self) -> int:
         assert self.job.model and self.job.payoff
-        return self.job.model.default_steps(self.job.payoff.maturity, self.job.method.scheme)
+        steps = self.job.model.default_steps(self.job.payoff.maturity, self.job.method.scheme)
+        unstable = self._stiffness > 2 and not self.blueprint.dynamics.stable
+        return max(steps, math.ceil(min(self._stiffness, 2**14)) * unstable)
+
+    def _evaluate(self, expressions: Sequence[Expr]) -> list[float]:
+        return evaluate(expressions, {parameter(k): v for k, v in self.values.items()})
 
     def _mean_jumps(self, maturity: float) -> float:
         rate = self.blueprint.dynamics.jump_rate
         if rate is None:
             return 0.0
-        mean = maturity * evaluate([rate], {parameter(k): v for k, v in self.values.items()})[0]
+        mean = maturity * self._evaluate([rate])[0]
         if mean > MAX_POISSON_MEAN:
             raise Refused(
                 f"a path would have {mean:g} jumps on average, and the limit is {MAX_POISSON_MEAN}. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from workers.paths import observers
 from workers.paths.clocks import MATURITY
@@ -43,6 +43,14 @@ class Market:
             return self.watch(observers.FixingSum, y)[0] / FIXINGS
         return self.integral(y) / MATURITY
 
+    def running_average(self, y: Expr) -> Expr:
+        """Up to the present time, for use inside another function of the path."""
+        if self.discrete:
+            total, so_far = (self.watch(observers.FixingSum, x)[0] for x in (y, ex.ONE))
+        else:
+            total, so_far = self.integral(y), ex.TIME
+        return ex.select(so_far > 0, total / ex.select(so_far > 0, so_far, 1), y)
+
     def minimum(self, y: Expr) -> Expr:
         return self._extreme(y, 1)
 
@@ -71,15 +79,27 @@ class Claim:
 
     outputs: Mapping[str, Expr]
     observers: tuple[Observer, ...]
+    mixed: bool = False
+    """Whether some output joins a continuous extreme or barrier with another continuous observer."""
 
     @classmethod
     def of(cls, outputs: Mapping[str, Expr], market: Market) -> Claim:
-        needed, kept = list(outputs.values()), []
-        for (_, *watched), observer in reversed(market.observers.items()):
-            if ex.depends(needed, observer.symbols):
-                needed += [y for y in watched if isinstance(y, Expr)]
-                kept.append(observer)
-        return cls(outputs, tuple(reversed(kept)))
+        def read_by(*values: Expr) -> Claim:
+            needed, kept = list(values), []
+            for (_, *watched), observer in reversed(market.observers.items()):
+                if ex.depends(needed, observer.symbols):
+                    needed += [y for y in watched if isinstance(y, Expr)]
+                    kept.append(observer)
+            return cls(outputs, tuple(reversed(kept)))
+
+        mixed = any(not read_by(value).shares_bridges for value in outputs.values())
+        return replace(read_by(*outputs.values()), mixed=mixed)
+
+    @property
+    def shares_bridges(self) -> bool:
+        """Whether the observers have their true joint law within a step. Integrals alone do."""
+        integrals = all(isinstance(o, observers.Integral) for o in self.continuous)
+        return integrals or len(self.continuous) == 1
 
     @property
     def continuous(self) -> list[Observer]:
@@ -100,6 +120,5 @@ class Claim:
                 if any(x.op in ("switch", "symbol") for x in ex.walk([y], is_coordinate)):
                     return False
                 slopes += [y.diff(x) for x in dynamics.coordinates]
-        integrals = all(isinstance(o, observers.Integral) for o in self.continuous)
         linear = not ex.depends(slopes, dynamics.coordinates)
-        return dynamics.diffusive and linear and (integrals or len(self.continuous) == 1)
+        return dynamics.diffusive and linear and self.shares_bridges

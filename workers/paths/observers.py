@@ -58,6 +58,12 @@ class Stride:
         for (a, b), row in zip(pairwise((first, *inner, last)), self.rows, strict=True):
             yield a, b, self.tick.h / parts, row
 
+    def room(self, y: Expr, floor: Expr) -> Expr:
+        """The larger it is, the less likely that y dips to `floor` within the step."""
+        b, known = self.loading(y, self.start), {**self.start, **self.end}
+        first, last = (ex.maximum(at(y, place) - floor, 0) for place in (self.start, known))
+        return first * last / (dot(b, b) + 1e-60)
+
     def lowest_points(self, y: Expr) -> Vector:
         """y at both ends, lowered for what falls between them if the monitoring is shifted."""
         places = self.start, self.end
@@ -130,6 +136,9 @@ class Minimum:
     def begin(self, place: dict[Expr, Expr], fixing: Expr) -> Vector:
         return (at(self.between_fixings, place),)
 
+    def room(self, stride: Stride) -> Expr:
+        return stride.room(self.between_fixings, stride.start[self.symbols[0]])
+
     def update(self, memory: Vector, stride: Stride) -> Vector:
         y, (lowest,) = self.between_fixings, memory
         if stride.monitoring != "bridge":
@@ -172,6 +181,9 @@ class Survival:
         alive = ex.indicator(at(self.gap, place))
         alive = alive if self.continuous else select(fixing > 0, alive, 1)
         return alive, 1 - alive
+
+    def room(self, stride: Stride) -> Expr:
+        return stride.room(self.gap, ZERO)
 
     def update(self, memory: Vector, stride: Stride) -> Vector:
         (alive, paid), tick, chance = memory, stride.tick, ONE

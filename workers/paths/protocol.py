@@ -54,6 +54,10 @@ class Paths(Protocol):
         """What a reader of the result must know, such as a bias that the levels do not see."""
 
     @property
+    def trusted_steps(self) -> float:
+        """Levels with fewer steps than this may all miss the same thing, and so show no bias."""
+
+    @property
     def is_fitted(self) -> bool:
         """Whether `fit` must come before any sample."""
 

@@ -33,14 +33,25 @@ class Formulas(Monitored):
             names[name] = ex.wrap(value)
         extremes: dict[Expr, tuple[Expr, int]] = {}
 
+        running: dict[Expr, Expr] = {}
+
+        def inner(y: Expr) -> Expr:
+            return ex.substitute([y], running)[0]
+
+        def average(y: Expr) -> Expr:
+            value = market.average(y := inner(y))
+            running[value] = market.running_average(y)
+            return value
+
         def extreme(y: Expr, sign: int) -> Expr:
+            y = inner(y)
             value = market.minimum(y) if sign > 0 else market.maximum(y)
             extremes[value] = y, sign
             return value
 
         functions = FUNCTIONS | {
-            "average": Function(market.average),
-            "integral": Function(market.integral),
+            "average": Function(average),
+            "integral": Function(lambda y: market.integral(inner(y))),
             "minimum": Function(lambda y: extreme(y, 1)),
             "maximum": Function(lambda y: extreme(y, -1)),
         }
@@ -52,12 +63,14 @@ class Formulas(Monitored):
         return {name: market.discount * _as_barrier(x, extremes, market) for name, x in values.items()}
 
 
-def _as_barrier(value: Expr, extremes: Mapping[Expr, tuple[Expr, int]], market: Market) -> Expr:
+def _as_barrier(
+    value: Expr, extremes: Mapping[Expr, tuple[Expr, int]], market: Market, most: int = 4
+) -> Expr:
     """Where a continuous extreme is only compared with a fixed level, use the chance of a hit.
 
     That takes the jump out of the payoff, just as for a built-in barrier.
     """
-    for test in [] if market.discrete else ex.walk([value]):
+    for test in [] if market.discrete or not most else ex.walk([value]):
         if test.op != "switch" or test.args[0].op != "sub":
             continue
         for (extreme, level), side in ((test.args[0].args, 1), (test.args[0].args[::-1], -1)):
@@ -66,7 +79,10 @@ def _as_barrier(value: Expr, extremes: Mapping[Expr, tuple[Expr, int]], market: 
             y, sign = extremes[extreme]
             branches = (ex.substitute([value], {test: x})[0] for x in test.args[1:][:: side * sign])
             if_missed, if_hit = branches
-            if not ex.depends([if_missed, if_hit], extremes):
+            if not ex.depends([if_missed, if_hit], [extreme]):
                 alive, _ = market.survival(y, level, sign)
+                if_missed, if_hit = (
+                    _as_barrier(x, extremes, market, most - 1) for x in (if_missed, if_hit)
+                )
                 return alive * if_missed + (1 - alive) * if_hit
     return value

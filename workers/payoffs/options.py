@@ -12,7 +12,7 @@ from workers.symbolic.expression import TIME, ZERO, Expr
 from workers.tables import Number
 
 
-class European(Option):
+class European(Option, Monitored):
     described_as: ClassVar[str] = "a european payoff"
 
     kind: Literal["european"]
@@ -22,7 +22,7 @@ class European(Option):
         return {"price": market.discount * self.intrinsic(self.underlying(market), self.strike)}
 
 
-class Digital(Option):
+class Digital(Option, Monitored):
     described_as: ClassVar[str] = "a digital payoff"
 
     kind: Literal["digital"]

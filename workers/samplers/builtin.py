@@ -107,7 +107,9 @@ class BuiltIn:
             only_level=0
             if exact and method.level is None and method.planner == "adaptive"
             else method.level,
+            trusted_level=max(2, sum(paths.cost(k) < paths.trusted_steps for k in range(len(blocks)))),
             exact=exact,
+            slow_preparation=paths.is_fitted,
             order=math.log2(method.refinement),
             errors="replicates"
             if method.points == "sobol"

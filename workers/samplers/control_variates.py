@@ -84,12 +84,19 @@ def fit(
     fitted = {name: _regress(grams, costs, own * count, j) for j, name in enumerate(names)}
     return {
         "control means": list(means.items()),
+        "sizes": {name: _size(pilots[0][name][0]) for name in names},
         "coefficients": [
             {name: b[i * count : (i + 1) * count].tolist() for name, b in fitted.items()}
             for i in range(own)
         ],
         "cost": sum(c * next(iter(v.values())).shape[-1] for c, v in zip(costs, pilots, strict=True)),
     }
+
+
+def _size(values: np.ndarray) -> float:
+    """Of the deviations that make up the variance."""
+    squares = (values - values.mean()) ** 2
+    return float(np.sqrt((squares * squares).sum() / squares.sum())) if squares.any() else 0.0
 
 
 def _regress(grams: list[np.ndarray], costs: list[float], unknowns: int, output: int) -> np.ndarray:

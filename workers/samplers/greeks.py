@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -70,17 +71,22 @@ def output_name(request: Request, output: str, outputs: int) -> str:
 
 
 def stencil(
-    request: Request, value: float, greeks: Greeks, smooth: bool, allowed: Callable[[float], bool]
+    request: Request,
+    value: float,
+    greeks: Greeks,
+    smooth: bool,
+    allowed: Callable[[float], bool],
+    reach: float = math.inf,
 ) -> tuple[dict[float, float], str]:
     """The weight for each bump of the parameter, and a note of the bias.
 
     A small bump has less bias, but where samples jump it has far more variance (Giles, lectures II,
-    pp. 13 to 19). Next to a bound the difference is one-sided.
+    pp. 13 to 19). A default bump stays within `reach`. Next to a bound it is one-sided.
     """
     scale = max(abs(value), 0.2) if _NOT_RELATIVE.search(request.key) else abs(value) or 0.2
     central = greeks.difference == "central"
     default = (1e-4 if central else 1e-6) if smooth else (1e-2 if central else 2e-3)
-    h = scale * (greeks.bump or default)
+    h = scale * greeks.bump if greeks.bump else min(scale * default, reach)
     if central and allowed(value - h) and allowed(value + h):
         weights = {-h: 1.0, 0.0: -2.0, h: 1.0} if request.order == 2 else {-h: -0.5, h: 0.5}
     else:

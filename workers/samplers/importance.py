@@ -11,28 +11,47 @@ Trial = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _RADII = (2, 4, 6, 8)
 _ITERATIONS = 4
+_PROBED = 5  # motions looked along, at most
 
 
 def find_shift(trial: Trial, factors: int) -> np.ndarray:
-    """Moves towards the mean of the ends weighted by the payoff, and keeps the best shift seen."""
-    shift = np.zeros(factors)
+    """Moves towards the mean of the ends weighted by the payoff, then looks the other ways.
+
+    Shifted samples miss what is paid far from them, so each candidate is judged by whichever trial
+    finds its second moment largest. A payoff with two tails then gets little shift, or none.
+    """
+    trials: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def pays(shift: np.ndarray) -> bool:
+        trials.append((shift, *trial(shift)))
+        return bool(trials[-1][1].any())
+
+    none = np.zeros(factors)
     axes = [np.ones(factors) / np.sqrt(factors), *(np.eye(factors) if factors > 1 else ())]
     wider = (sign * radius * axis for radius in _RADII for axis in axes for sign in (1, -1))
-    values, ends = trial(shift)
-    while not values.any():  # the event is too rare to show without a push
-        if (further := next(wider, None)) is None:
-            return np.zeros(factors)
-        values, ends = trial(shift := further)
-    best, least = shift, np.inf
-    for iteration in range(_ITERATIONS + 1):
-        size = np.abs(values)
-        if not size.any():
+    if not any(map(pays, (none, *wider))):
+        return none
+    candidates = [none]
+    for _ in range(_ITERATIONS):
+        _, values, ends = trials[-1]
+        candidates.append((ends * np.abs(values)).sum(axis=1) / np.abs(values).sum())
+        if not pays(candidates[-1]):
             break
-        size /= size.max()
-        spread = (size * size).mean() / (size.mean() * size.mean())  # 1 + relative variance
-        if spread < least:
-            best, least = shift, spread
-        if iteration < _ITERATIONS:
-            shift = (ends * size).sum(axis=1) / size.sum()
-            values, ends = trial(shift)
-    return best
+    ahead = candidates[-1] / np.sqrt((candidates[-1] ** 2).sum())
+    for direction in (-ahead, *(sign * axis for axis in axes[1 : _PROBED + 1] for sign in (1, -1))):
+        pays(3 * direction)
+    scale = max(np.abs(values).max() for _, values, _ in trials)
+
+    def second_moment(shift: np.ndarray) -> float:
+        # NumPy's exp only ranks the candidates, so its last bit decides nothing.
+        return max(
+            float(((values / scale) ** 2 * np.exp(_log_ratio(own, z) - _log_ratio(shift, z))).mean())
+            for own, values, z in trials
+        )
+
+    return min([*candidates, candidates[-1] / 2], key=second_moment)
+
+
+def _log_ratio(shift: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Of the density under the shift to that without."""
+    return np.asarray((shift[:, None] * (ends - shift[:, None] / 2)).sum(axis=0))

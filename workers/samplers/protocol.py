@@ -28,6 +28,8 @@ class Profile:
     """Empty if only a sample can tell."""
     only_level: int | None = None
     """Set for plain Monte Carlo, where the correction is the fine value itself."""
+    trusted_level: int = 2
+    """The coarsest level that may be a run's finest."""
     exact: bool = False
     """Whether level 0 has no bias, so that it is the only one needed."""
     order: float | None = None
@@ -35,6 +37,8 @@ class Profile:
     errors: Literal["samples", "blocks", "replicates"] = "samples"
     """What is independent, and so gives the error bar."""
     needs_preparation: bool = False
+    slow_preparation: bool = False
+    """Whether it may take seconds, and so must not be done in the coordinator's own thread."""
     scheme: str = ""
     notes: tuple[str, ...] = ()
     stated_means: dict[str, float] = field(default_factory=dict)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
@@ -11,6 +13,8 @@ from workers.job import Job
 from workers.paths.protocol import Paths, Variant
 from workers.samplers.greeks import Request, output_name, stencil
 from workers.tables import with_number
+
+_SPOTS = ("model.spot", "model.initial.")
 
 
 @dataclass(frozen=True)
@@ -131,14 +135,34 @@ def compose(job: Job, paths: Paths, requests: list[Request]) -> Recipe:
     return recipe
 
 
+def _surroundings(values: Mapping[str, float], key: str) -> tuple[float, float]:
+    """For a price level, a bump that is small beside the asset's moves, and where the value has a
+    kink because the spot meets a barrier."""
+    if not key.startswith((*_SPOTS, "payoff.strike", "payoff.barrier")) or not values[key]:
+        return math.inf, math.nan
+    own = values.get(
+        "model.volatility" + "".join(key.partition("[")[1:]), values.get("model.volatility")
+    )
+    volatility = own or math.sqrt(values.get("model.variance", 0)) or 0.2
+    reach = 0.08 * abs(values[key]) * volatility * math.sqrt(values["payoff.maturity"])
+    spot = next((x for k, x in values.items() if k.startswith(_SPOTS)), math.nan)
+    kink = spot if key == "payoff.barrier" else values.get("payoff.barrier", math.nan)
+    if key == "payoff.strike" or math.isnan(kink):
+        return reach, math.nan
+    return min(reach, max(0.999 * abs(values[key] - kink), reach / 8)), kink
+
+
 def _differences(job: Job, paths: Paths, request: Request, base: Piece, notes: list[str]) -> list[Term]:
     assert job.greeks
     key, plain = request.key, Variant(paths.estimator)
     smooth = not _why_not(paths, replace(plain, derivatives=((key, request.order),)))
     smooth = smooth and request.order == 1 and paths.estimator != "vibrato"
-    weights, note = stencil(
-        request, paths.values[key], job.greeks, smooth, lambda value: _allowed(job, key, value)
-    )
+    here, (reach, kink) = paths.values[key], _surroundings(paths.values, key)
+
+    def allowed(value: float) -> bool:
+        return not (value - kink) * (here - kink) < 0 and _allowed(job, key, value)
+
+    weights, note = stencil(request, here, job.greeks, smooth, allowed, reach)
     notes.append(note)
     return [(Piece(plain, key, bump) if bump else base, 0, w) for bump, w in weights.items()]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from workers.errors import Refused
 from workers.paths.dynamics import Dynamics
@@ -26,7 +27,9 @@ SCHEMES: dict[str, Callable[[Sde], Dynamics]] = {
     "milstein": milstein.dynamics,
     "antithetic_milstein": milstein.antithetic_dynamics,
     "predictor_corrector": lambda sde: discretise(sde, "predictor_corrector", predictor_corrector),
-    "implicit_euler": lambda sde: discretise(sde, "implicit_euler", implicit_euler),
+    "implicit_euler": lambda sde: replace(
+        discretise(sde, "implicit_euler", implicit_euler), stable=True
+    ),
     "doss": doss.dynamics,
     "exact": lognormal.dynamics,
 }

@@ -38,4 +38,4 @@ def dynamics(sde: Sde) -> Dynamics:
             "method.scheme doss solves only dX = (a - k X) dt + s X dW, with constant "
             "coefficients. Use auto."
         )
-    return replace(discretise(sde, "doss", doss), sharpness=2)
+    return replace(discretise(sde, "doss", doss), sharpness=2, stable=True)

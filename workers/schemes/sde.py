@@ -4,10 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 from workers.paths.dynamics import Dynamics, Noise, Step, Tick, increments
 from workers.symbolic.derivatives import push
-from workers.symbolic.expression import TIME, Expr, Matrix, Vector, dot, exp, substitute, symbol
+from workers.symbolic.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Matrix,
+    Vector,
+    depends,
+    dot,
+    exp,
+    sqrt,
+    substitute,
+    symbol,
+)
 from workers.symbolic.matrices import product, times
 
 
@@ -59,6 +73,14 @@ def _stepper(sde: Sde, rule: Rule) -> Step:
     return step
 
 
+def _paces(sde: Sde) -> Vector:
+    slopes = [push(sde.drift, {x: ONE}) for x in sde.states]
+    pulls = (-column[i] for i, column in enumerate(slopes))
+    turns = (sqrt(abs(slopes[i][j] * slopes[j][i])) for i, j in combinations(range(len(slopes)), 2))
+    start = {TIME: ZERO, **dict(zip(sde.states, sde.initial, strict=True))}
+    return tuple(dict.fromkeys(substitute((*pulls, *turns), start)))
+
+
 def discretise(sde: Sde, scheme: str, rule: Rule) -> Dynamics:
     loading = product(sde.diffusion, sde.root)
 
@@ -80,5 +102,7 @@ def discretise(sde: Sde, scheme: str, rule: Rule) -> Dynamics:
         gaussian_step=gaussian,
         loading=loading_at,
         parameters=sde.parameters,
+        paces=_paces(sde),
+        timed=depends([*sde.drift, *(b for row in sde.diffusion for b in row)], [TIME]),
     )
     return dynamics if rule is euler else replace(dynamics, step=_stepper(sde, rule))
