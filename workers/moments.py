@@ -5,7 +5,6 @@ The pairwise formulas are those of Chan, Golub and LeVeque (1979) and Pébay (20
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -85,11 +84,6 @@ def of_block(fine: np.ndarray, coarse: np.ndarray, first: int, replicated: bool)
     owner = (first % REPLICATES + np.arange(samples)) % REPLICATES
     totals = [np.bincount(owner, row, REPLICATES) for row in correction] if replicated else []
     return Moments(samples, tuple(outputs), tuple(float(x) for row in totals for x in row))
-
-
-def of_sample(fine: Sequence[float], coarse: Sequence[float]) -> Moments:
-    pairs = zip(fine, coarse, strict=True)
-    return Moments(1, tuple(Sums(f - c, 0.0, 0.0, 0.0, 0.0, f, 0.0) for f, c in pairs))
 
 
 def _centred(values: np.ndarray) -> tuple[float, np.ndarray]:

@@ -17,8 +17,8 @@ from storage.records import FORMAT_VERSION
 if TYPE_CHECKING:
     import xarray as xr
 
-_BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
-_BY_BOTH = (
+BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
+BY_OUTPUT_AND_LEVEL = (
     "level_mean",
     "level_variance",
     "level_kurtosis",
@@ -136,11 +136,11 @@ class Results:
         }
         for name in ("warnings", "notes"):
             arrays[name] = (), _texts("\n".join(run.summary.get(name, ())) for run in runs)
-        for name in _BY_OUTPUT:
+        for name in BY_OUTPUT:
             arrays[name] = ("output",), np.full((len(runs), outputs), np.nan)
         for name, empty in (("samples", 0), ("skipped", 0), ("level_cost", np.nan)):
             arrays[name] = ("level",), np.full((len(runs), levels), empty)
-        for name in _BY_BOTH:
+        for name in BY_OUTPUT_AND_LEVEL:
             arrays[name] = ("output", "level"), np.full((len(runs), outputs, levels), np.nan)
         if instruments:
             arrays["effective_samples"] = (
@@ -192,7 +192,7 @@ class Results:
             "cost": (("round",), np.full((runs, rounds), np.nan)),
             "samples": (("round", "level"), np.zeros((runs, rounds, self._levels), np.int64)),
         }
-        for name in _BY_OUTPUT[:3]:
+        for name in BY_OUTPUT[:3]:
             arrays[name] = ("round", "output"), np.full((runs, rounds, len(self.outputs)), np.nan)
         for i, run in enumerate(self.runs):
             outputs = [self.outputs[name] for name in run.summary.get("outputs", ())]

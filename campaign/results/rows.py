@@ -7,19 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from campaign.definition.sweep import text_of
-from campaign.results.dataset import Results, RunResult
+from campaign.results.dataset import BY_OUTPUT, BY_OUTPUT_AND_LEVEL, Results, RunResult
 from campaign.results.digits import count, error, measured, short, stated
 from campaign.results.text import naturally
-
-_BY_OUTPUT = ("estimate", "std_error", "bias", "rmse", "target", "alpha", "beta", "savings")
-_BY_LEVEL = (
-    "level_mean",
-    "level_variance",
-    "level_kurtosis",
-    "fine_mean",
-    "fine_variance",
-    "consistency",
-)
 
 Record = dict[str, Any]
 
@@ -39,7 +29,7 @@ def records(
         summary, used = run.summary, run.summary.get("levels", [])
         for i, output in enumerate(summary.get("outputs") or results.outputs or [None]):
             record = {**run.at, "output": output, "status": run.status}
-            record |= {name: summary[name][i] if used else math.nan for name in _BY_OUTPUT}
+            record |= {name: summary[name][i] if used else math.nan for name in BY_OUTPUT}
             record |= {"finest_level": max(used, default=None), "cost": summary.get("cost", 0.0)}
             record |= {"seconds": run.seconds, "message": run.message}
             record |= {name: summary.get(name, []) for name in ("warnings", "notes")}
@@ -47,7 +37,7 @@ def records(
                 record["levels"] = [
                     {"level": level}
                     | {name: summary[name][j] for name in ("samples", "skipped", "level_cost")}
-                    | {name: summary[name][i][j] for name in _BY_LEVEL}
+                    | {name: summary[name][i][j] for name in BY_OUTPUT_AND_LEVEL}
                     for j, level in enumerate(used)
                 ]
             yield run, record

@@ -19,7 +19,6 @@ from workers.samplers.protocol import Batch
 from workers.tally import Node, Tally
 from workers.tasks import Chunk, Failure, Outcome
 
-FINISHED = ("converged", "stopped", "failed")
 _EXAMPLES = 5
 _FEW_FAILURES = 10
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from workers.paths.clocks import MATURITY, Clock
@@ -24,9 +24,6 @@ class Move:
     rows: Vector
     """Of the fine steps within it, in the order taken."""
     bends: tuple[Vector, ...] = ()
-
-
-Advance = Callable[[Move], Vector]
 
 
 @dataclass(frozen=True)
