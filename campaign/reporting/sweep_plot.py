@@ -91,8 +91,8 @@ def draw(dataset: xr.Dataset) -> Figure:
             axes = next(places)
             keys.append((axes, *_lines(axes, part, order, title)))
     _legends(figure, keys)
-    if not panels:
-        style.say(next(places), "No samples yet")
+    if not usable.any():
+        style.say(figure.axes[0], "No samples yet")
     note = "Bars span twice the rmse on each side. " * any(not heat for *_, heat in panels)
     note += "Hollow points have not met their target. " * bool((data["missed"] & usable).any())
     note += "Red crosses mark failed runs. " * bool(data["failed"].any())

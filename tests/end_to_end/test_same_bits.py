@@ -1,5 +1,6 @@
 """The same bits on any workers, through any crash; and one coordinator at a time."""
 
+import contextlib
 import itertools
 import json
 import signal
@@ -73,7 +74,7 @@ def test_a_client_that_closes_between_an_answer_and_the_next_task_stalls_no_run(
     expected, pack, calls = campaign.run(tables), packing.Packer.pack, itertools.count()
     with (
         LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster,
-        Client(cluster) as client,
+        contextlib.closing(Client(cluster, set_as_default=False)) as client,
     ):
 
         def closing(self, seconds):

@@ -75,8 +75,10 @@ def test_the_antithetic_twin_restores_order_without_levy_areas():
 
 def test_implicit_euler_is_stable_where_euler_is_not():
     stiff = REVERTING | {"drift": {"X": "-40 * X - X**3"}, "diffusion": {"X": ["0.1"]}}
-    (mean,), _, _ = corrections(stiff, formula("X"), [3], 1024, scheme="implicit_euler", level=3)
-    (wild,), _, _ = corrections(stiff, formula("X"), [2], 1024, scheme="euler", level=2)
+    (mean,), _, _ = corrections(
+        stiff, formula("X"), [3], 1024, scheme="implicit_euler", level=3, steps=1
+    )
+    (wild,), _, _ = corrections(stiff, formula("X"), [2], 1024, scheme="euler", level=2, steps=1)
     assert abs(mean) < 0.01 and abs(wild) > 1e6
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from workers.paths.clocks import MATURITY, Clock
 from workers.paths.dynamics import Dynamics, Noise, Tick
 from workers.paths.market import Claim
-from workers.paths.observers import Minimum, Observer, Stride, Survival
+from workers.paths.observers import Minimum, Stride, Survival
 from workers.symbolic import expression as ex
 from workers.symbolic.expression import TIME, ZERO, Expr, Vector, substitute
 from workers.symbolic.program import Loop, repeat
@@ -77,15 +77,15 @@ class Coupling:
         for observer in self.claim.observers:
             before = tuple(stride.start[x] for x in observer.symbols)
             memory = observer.update(before, stride)
-            if observer in in_pieces:
+            if (share := in_pieces.get(observer.symbols)) is not None:
                 both = zip(memory, observer.update(before, whole), strict=True)
-                memory = tuple(ex.select(in_pieces[observer] > 0, a, b) for a, b in both)
+                memory = tuple(ex.select(share > 0, a, b) for a, b in both)
             for place in (stride.end, stride.after):
                 place.update(zip(observer.symbols, memory, strict=True))
             after += memory
         return after
 
-    def _in_pieces(self, stride: Stride) -> dict[Observer, Expr]:
+    def _in_pieces(self, stride: Stride) -> dict[Vector, Expr]:
         """1 for the observer that sees a coarse step through the fine path's bends, 0 for its rivals.
 
         Within a step, observers are independent given its ends. Two that shared the bends would have
@@ -94,11 +94,15 @@ class Coupling:
         """
         if not (self.claim.mixed and stride.bends):
             return {}
-        rooms = {o: o.room(stride) for o in self.claim.continuous if isinstance(o, Minimum | Survival)}
-        found, left = dict.fromkeys(self.claim.continuous, ZERO), ex.ONE
-        for observer, room in rooms.items():
-            found[observer] = ex.select(room > ex.minimum(*rooms.values()), 0, left)
-            left -= found[observer]
+        rooms = {
+            o.symbols: o.room(stride)
+            for o in self.claim.continuous
+            if isinstance(o, Minimum | Survival)
+        }
+        found, left = {o.symbols: ZERO for o in self.claim.continuous}, ex.ONE
+        for symbols, room in rooms.items():
+            found[symbols] = ex.select(room > ex.minimum(*rooms.values()), 0, left)
+            left -= found[symbols]
         return found
 
     def advance(self, move: Move) -> Vector:

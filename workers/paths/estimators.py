@@ -178,7 +178,7 @@ def _weighted_path(paths: Coupling, side: int) -> tuple[Loop, Vector, Vector]:
     def body(index: Expr, carried: Vector) -> Vector:
         move = paths.last_moves(index, [carried[1:]] * 2)[side]
         end = _gaussian_end(paths, move, z)
-        if side:  # the density of the whole coarse increment, of which its bends are independent
+        if side:  # the density of the whole coarse increment
             noise = replace(move.noise, dw=tuple(ex.sqrt(move.tick.h) * x for x in z))
             end = paths.dynamics.gaussian_step(paths.position(move.state), move.tick, noise)
         law = _Normal.of(end, z, [True] * len(end))
@@ -187,7 +187,8 @@ def _weighted_path(paths: Coupling, side: int) -> tuple[Loop, Vector, Vector]:
         taken = _gaussian_end(paths, move, _last_normals(paths, move))
         point = [frozen(taken[i]) for i in law.noisy]
         density = law.log_density(point)
-        return carried[0] + (density - frozen(density)), *paths.arrive(move, law.moved(point))
+        whole = replace(move, rows=move.rows[:1], bends=())  # a bend would not be frozen
+        return carried[0] + (density - frozen(density)), *paths.arrive(whole, law.moved(point))
 
     # With the first step outside the loop, every point in it is plainly frozen.
     first = body(ex.constant(0, "int"), (ZERO, *paths.initial()))

@@ -12,7 +12,7 @@ from workers.symbolic.expression import TIME, ZERO, Expr
 from workers.tables import Number
 
 
-class European(Option, Monitored):
+class European(Option):
     described_as: ClassVar[str] = "a european payoff"
 
     kind: Literal["european"]
@@ -22,7 +22,7 @@ class European(Option, Monitored):
         return {"price": market.discount * self.intrinsic(self.underlying(market), self.strike)}
 
 
-class Digital(Option, Monitored):
+class Digital(Option):
     described_as: ClassVar[str] = "a digital payoff"
 
     kind: Literal["digital"]

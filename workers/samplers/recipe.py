@@ -144,7 +144,7 @@ def _surroundings(values: Mapping[str, float], key: str) -> tuple[float, float]:
         "model.volatility" + "".join(key.partition("[")[1:]), values.get("model.volatility")
     )
     volatility = own or math.sqrt(values.get("model.variance", 0)) or 0.2
-    reach = 0.08 * abs(values[key]) * volatility * math.sqrt(values["payoff.maturity"])
+    reach = 0.08 * abs(values[key]) * volatility * math.sqrt(values.get("payoff.maturity", 1))
     spot = next((x for k, x in values.items() if k.startswith(_SPOTS)), math.nan)
     kink = spot if key == "payoff.barrier" else values.get("payoff.barrier", math.nan)
     if key == "payoff.strike" or math.isnan(kink):
