@@ -1,5 +1,6 @@
 """Time to accuracy on one core, beside QMCPy and QuantLib"""
 
+import gc
 import statistics
 import time
 import warnings
@@ -65,6 +66,7 @@ def by_quantlib(rmse: float) -> Callable[[int], float]:
 def timed(price: Callable[[int], float], truth: float) -> tuple[float, float]:
     """The median time over the seeds, and the root-mean-square error."""
     times, squares = [], []
+    gc.collect()  # what one contender left is no cost of the next
     for seed in SEEDS:
         began = time.perf_counter()
         squares.append((price(seed) - truth) ** 2)

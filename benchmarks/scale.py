@@ -45,11 +45,11 @@ def sweep(runs: int, folder: str) -> list[float]:
     return measure(f"import campaign; campaign.run({tables}, {f'{folder}/{runs}'!r}, workers=2)")
 
 
-def busy(folder: str, threads: int) -> tuple[float, float]:
+def busy(folder: str, threads: int, rmse: float) -> tuple[float, float]:
     Path(folder, "sleeper.py").write_text(SLEEPER)
-    tables = {"rmse": 0.04, "sampler": {"python": f"{folder}/sleeper.py:sample", "cost": "1"}}
+    tables = {"rmse": rmse, "sampler": {"python": f"{folder}/sleeper.py:sample", "cost": "1"}}
     began = time.perf_counter()
-    ds = campaign.run(tables | {"sweep": {"seed": [1, 2]}}, f"{folder}/sleeper", workers=threads)
+    ds = campaign.run(tables | {"sweep": {"seed": [1, 2]}}, f"{folder}/{rmse}", workers=threads)
     took = time.perf_counter() - began
     return took, 0.1 * ds.samples.sum().item() / (threads * took)
 
@@ -84,12 +84,13 @@ def main() -> None:
             many,
             f"{many / few:.1f} times 1,000 runs; {memory:.0f} MB with the workers",
         )
-        took, share = busy(folder, 64)
-        row(
-            "64 worker threads on a sampler that sleeps 0.1 s",
-            took,
-            f"{share:.0%} busy, start-up included",
-        )
+        for rmse in (0.04, 0.025):
+            took, share = busy(folder, 64, rmse)
+            row(
+                "64 threads on a sampler that sleeps 0.1 s",
+                took,
+                f"{share:.0%} busy, start-up included",
+            )
     cost = task_cost()
     row("a task, to the coordinator and the scheduler", cost, f"{1 / cost:.0f} tasks a second")
     chunk = "from benchmarks.support import kernel; kernel(0, 2**{}, **{})()"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ SHORTEST_TASK = 0.02
 MAX_CHUNKS = 200
 _BUILT_IN_SECONDS = 1e-8  # a step, until one has been timed
 _CHUNK_SECONDS = 3e-4
+_TASK_COST = 0.006  # seconds of the coordinator, with room to spare
 
 
 @dataclass
@@ -32,6 +34,8 @@ class Packer:
         self._ready: OrderedDict[Run, None] = OrderedDict()
         self._pace: dict[int, float] = {}
         """Seconds for a unit of cost by level, from whichever run was timed last."""
+        self._largest_backlog = 0.0
+        """Since there was last nothing to send."""
         self.alone: set[Run] = set()
         """Runs whose chunks go one to a task, because they are suspected of killing workers."""
 
@@ -43,6 +47,7 @@ class Packer:
             self._ready[run] = None
         else:
             self._ready.pop(run, None)
+            self._largest_backlog *= bool(self._ready)
 
     def observe(self, run: Run, level: int) -> None:
         if own := self._own_seconds(run, level):
@@ -76,9 +81,13 @@ class Packer:
         )
 
     def length(self, slots: int) -> float:
-        """Tasks shorten towards the end of the work, so that all slots finish together."""
+        """Tasks shorten towards the end of the work, so that all slots finish together, but not
+        so far that the coordinator cannot keep up with them."""
+        backlog = self.backlog()
+        self._largest_backlog = max(self._largest_backlog, backlog)
+        shortest = min(_TASK_COST * slots, math.sqrt(_TASK_COST * self._largest_backlog))
         longest = max(TASK_SECONDS, SECONDS_PER_SLOT * slots)
-        return min(longest, max(self.backlog() / (2 * slots), SHORTEST_TASK))
+        return min(longest, max(backlog / (3 * slots), shortest, SHORTEST_TASK))
 
     def pack(self, seconds: float) -> Task:
         """Runs take turns, and each gives its longest blocks first."""
