@@ -17,7 +17,18 @@ from distributed import Client, LocalCluster
 
 import campaign
 from campaign.scheduling import dispatch, packing
-from tests.support import COMMAND, GBM, HESTON, ROOT, assert_same_bits, command, option, wait_until
+from tests.support import (
+    COMMAND,
+    GBM,
+    HESTON,
+    ROOT,
+    assert_same_bits,
+    command,
+    level_moments,
+    option,
+    sampler_of,
+    wait_until,
+)
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -131,7 +142,10 @@ main()
 def test_twenty_kills_at_random_moments_change_no_bit(start):
     """A reader watches throughout. Commits come often, so that many kills land in one, and the
     target follows the machine's speed, so that the work outlasts the kills."""
-    rmse = 0.002 * (campaign.run(EXAMPLE).seconds.sum().item() / 16) ** 0.5
+    campaign.run(EXAMPLE)
+    sampler, began = sampler_of(model=GBM, payoff=option("asian")), time.thread_time()
+    level_moments(sampler, 0, 10**8)  # about the example's own cost
+    rmse = 0.002 * ((time.thread_time() - began) / 20) ** 0.5
     rng, kept = np.random.default_rng(20), 0
     for kill, delay in enumerate(rng.uniform(0, 0.4, 20)):
         arguments = "run", EXAMPLE, "--set", f"rmse={rmse}", "--workers", str(rng.integers(1, 3))
@@ -154,6 +168,7 @@ def test_twenty_kills_at_random_moments_change_no_bit(start):
             xr.open_zarr("asian.zarr").load()
     assert kept > 0 and status()["coordinator"] == "dead"
     resumed = campaign.resume("asian.zarr")
+    print(f"{kept / resumed.samples.sum():.0%} of the samples came before the last kill")
     assert_same_bits(resumed, campaign.run(json.loads(resumed.campaign), "unbroken.zarr"))
     xr.testing.assert_equal(
         campaign.open("asian.zarr", "history"), campaign.open("unbroken.zarr", "history")

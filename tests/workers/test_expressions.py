@@ -8,10 +8,12 @@ from scipy import special
 
 from tests.workers.native import compute
 from workers.errors import Refused
+from workers.native import programs
 from workers.symbolic import expression as ex
 from workers.symbolic.derivatives import pull
 from workers.symbolic.evaluation import evaluate, identical
-from workers.symbolic.formula import MAX_DEPTH, MAX_LENGTH, parse
+from workers.symbolic.formula import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, parse
+from workers.symbolic.program import Channel, Program
 
 X, Y = ex.symbol("X"), ex.symbol("Y")
 NAMES = {"X": X, "Y": Y}
@@ -127,3 +129,10 @@ def test_identity_is_judged_by_value_not_by_form():
     assert same("(X + Y)**2", "X*X + 2*Y*X + Y*Y")
     assert not same("abs(X)", "X")
     assert not same("min(X, 50)", "X")
+
+
+def test_a_kernel_calls_no_library():
+    x = Channel("input", law="written")[0]
+    program = Program((), (*tuple(f.apply(*([x] * f.arguments)) for f in FUNCTIONS.values()), x**x))
+    source = programs._kernel.__wrapped__(program).source()
+    assert set(re.findall(r"call .*?@(\w+\.\w+)", source)) == {"llvm.fma", "llvm.sqrt", "llvm.fabs"}
