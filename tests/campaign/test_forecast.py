@@ -171,7 +171,9 @@ def test_bad_arguments(bad):
     "example", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_examples(example):
-    assert 1 / 1.5 < ratio(campaign.plan(example), campaign.run(example)) < 1.5
+    found = ratio(campaign.plan(example), campaign.run(example))
+    print(f"{example.stem}: forecast over actual {found:.2f}")
+    assert 1 / 1.5 < found < 1.5
 
 
 @pytest.mark.study
