@@ -15,6 +15,8 @@ _TREND_DOUBT = 0.3
 """How far, relatively, a level's mean or variance may be from what the level below predicts."""
 _BEND = 0.25
 """How far the base-2 logarithms of the means may lie from a straight line."""
+_USUAL_ODDS = 3.0
+"""That alpha is exactly the theory's rate, or else 1, before any sample is seen."""
 _CLEAR = 4
 """Standard errors. Of many noisy means a few reach two or three, and would flatten a fit."""
 
@@ -61,6 +63,14 @@ def _alpha(series: Series, luck: random.Random) -> float:
     fitted = math.log2(first.mean / last.mean) / span
     noise = math.hypot(*(math.sqrt(k.error) / k.mean for k in (first, last))) / math.log(2)
     doubt = math.hypot(noise, _BEND) / span
+    # On fine levels a rate is nearly always a multiple of 1/2: weigh the nearest against any other.
+    usual = max(round(2 * fitted) / 2, MIN_ALPHA)
+    odds = statistics.NormalDist(usual, doubt).pdf(fitted) * (_USUAL_ODDS if usual == order else 0.5)
+    if (
+        luck.random() * (odds + statistics.NormalDist(order, math.hypot(prior, doubt)).pdf(fitted))
+        < odds
+    ):
+        return usual
     if abs(fitted - order) > 2 * math.hypot(prior, doubt):  # the theory does not hold here
         prior *= 4
     return max(_blend(order, prior, fitted, doubt, luck), MIN_ALPHA)

@@ -21,8 +21,9 @@ class Model(Table):
     kind: str
     greek_keys: ClassVar[Mapping[str, str]] = {"delta": "spot", "vega": "volatility", "rho": "rate"}
     suits_payoff: ClassVar[bool] = False
-    """Whether `dynamics` wants two more facts: "unwatched", that nothing watches the path between
-    fixings, and "sharp", that the payoff jumps at maturity or a second derivative is asked for."""
+    """Whether `dynamics` wants more facts: "observed", that the payoff depends on the path;
+    "unwatched", that it does so only at fixings, if at all; and "sharp", that it jumps at maturity or
+    a second derivative is asked for."""
     likely_failure: ClassVar[str] = (
         "A step is probably too long for these parameters. Raise method.steps."
     )
