@@ -18,6 +18,9 @@ _DOUBTS, _MISSED = 0.6, 1.5
 """A variance is raised by so many of its standard errors, or by so many times the spread that its
 samples have missed. A small miss is mostly chance, and counts for less. The two are a compromise
 between the error on the polynomial benchmark and the cost on the short column."""
+_SMALL_DOUBT = 0.2
+"""Up to this size a standard error counts in full. It costs little, and a run that stops once its
+variance looks small enough stops soonest where that is too low."""
 _LONE_HIT = 4.0
 """The same for a variance that one sample makes up. With k such samples it is this over k squared."""
 
@@ -43,9 +46,9 @@ class Trust(NamedTuple):
         missed = self.narrowness / samples
         for_missed = _MISSED * missed * missed / (1 + missed)
         one_over_hits = min((self.kurtosis - _NORMAL_KURTOSIS) / samples, 1)
-        unsure = max(
-            _DOUBTS * self.doubt(samples), for_missed, _LONE_HIT * one_over_hits * one_over_hits
-        )
+        doubt = self.doubt(samples)
+        for_doubt = max(_DOUBTS * doubt, min(doubt, _SMALL_DOUBT))
+        unsure = max(for_doubt, for_missed, _LONE_HIT * one_over_hits * one_over_hits)
         return (1 + self.excess / samples) * (1 + unsure)
 
 
