@@ -13,6 +13,7 @@ from workers.finance.controls import CONTROLS
 from workers.finance.libor.paths import WHOLE_PERIODS
 from workers.finance.models.libor import Libor
 from workers.finance.payoffs.early_exercise import EarlyExercise
+from workers.finance.payoffs.script import Script
 from workers.finance.payoffs.swaptions import Swaptions
 from workers.job import Job
 from workers.schema.method import Method
@@ -27,7 +28,7 @@ _FOR_BUILT_IN_MODELS = (
 def check_combinations(job: Job) -> None:
     """Raise Refused for the first options that do not go together, with the reason."""
     general = _points, _planner, _controls, _weights, _greeks, _statistics
-    for rules in (*general, _user_code, _multifidelity, _libor, _early_exercise, _ladders):
+    for rules in (*general, _user_code, _multifidelity, _libor, _early_exercise, _script, _ladders):
         for problem in rules(job):
             raise Refused(problem)
 
@@ -196,6 +197,14 @@ def _early_exercise(job: Job) -> Iterator[str]:
         yield (
             "payoff.upper_bound does not go with [greeks]: the derivative of a bound bounds nothing. "
             "Ask for them in separate campaigns."
+        )
+
+
+def _script(job: Job) -> Iterator[str]:
+    if isinstance(job.payoff, Script) and job.greeks and job.greeks.smoothing_width:
+        yield (
+            "greeks.smoothing_width does not apply to a script: it would blur what the script remembers, "
+            "and its Greeks allow for conditions without it. Remove it."
         )
 
 

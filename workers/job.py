@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
@@ -14,6 +14,7 @@ from workers.finance.models.base import Model
 from workers.finance.payoffs import PAYOFFS
 from workers.finance.payoffs.base import Payoff
 from workers.finance.problem import Problem
+from workers.schema.dates import Date, counted_from, read_date
 from workers.schema.method import Greeks, Method
 from workers.schema.table import BadKey, Table
 from workers.schema.text import canonical_word, read_number, suggestion
@@ -55,6 +56,7 @@ class Job(Table):
     described_as: ClassVar[str] = "a campaign"
 
     seed: Annotated[Count, Field(ge=0, lt=2**64)] = 0
+    today: Date | None = None
     model: Annotated[SerializeAsAny[Model], _by_kind(MODELS)] | None = None
     payoff: Annotated[SerializeAsAny[Payoff], _by_kind(PAYOFFS)] | None = None
     sampler: SamplerTable | None = None
@@ -65,6 +67,17 @@ class Job(Table):
     greeks: Greeks | None = None
     statistics: Annotated[dict[str, Formula], Field(max_length=MAX_STATISTICS)] = Field(default={})
     keep_samples: Annotated[bool | int, BeforeValidator(_read_most_kept)] = False
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_dates_from_today(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        today = given.get("today") if isinstance(given, Mapping) else None
+        try:
+            day = None if today is None else read_date(today)
+        except ValueError as error:
+            raise BadKey("today", str(error)) from None
+        with counted_from(day):
+            return validate(given)
 
     @model_validator(mode="after")
     def _one_source_of_samples(self) -> Self:

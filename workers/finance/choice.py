@@ -11,7 +11,9 @@ from workers.finance.libor.paths import LiborPaths
 from workers.finance.models.libor import Libor
 from workers.finance.paths import Paths
 from workers.finance.payoffs.early_exercise import EarlyExercise
+from workers.finance.payoffs.script import Script
 from workers.finance.problem import Problem
+from workers.finance.scripted import ScriptPaths
 
 
 def paths_for(problem: Problem, prepared: Mapping[str, Any]) -> Paths:
@@ -19,4 +21,4 @@ def paths_for(problem: Problem, prepared: Mapping[str, Any]) -> Paths:
         return LiborPaths(problem)
     if isinstance(problem.payoff, EarlyExercise):
         return ExercisePaths(problem, prepared)
-    return GeneratedPaths(problem)
+    return ScriptPaths(problem) if isinstance(problem.payoff, Script) else GeneratedPaths(problem)

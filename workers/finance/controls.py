@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import Expr
 from workers.errors import Refused
+from workers.finance.market_data.curves import integral_of, mean_volatility
 from workers.finance.models.base import Model
+from workers.finance.parameters import market_tables
 from workers.finance.payoffs.base import Payoff
 from workers.finance.payoffs.options import geometric_average
 from workers.simulation.market import Market
@@ -36,7 +38,7 @@ def _asset_mean(model: Model, payoff: Payoff) -> float:
     forwards = model.prepaid_forwards(payoff.maturity)
     if forwards is None:
         raise Refused(
-            "method.controls: the asset's mean is not known for this model. Make it an output of "
+            "method.controls: the asset's mean is not known for this model, or with cash dividends. Make it an output of "
             "a formula payoff, and state its mean in method.control_means."
         )
     return math.fsum(w * f for w, f in zip(_weights(payoff, len(forwards)), forwards, strict=True))
@@ -55,48 +57,75 @@ def _option(market: Market, payoff: Payoff, on: Expr) -> Expr:
     return market.discount * ex.maximum(sign * (on - strike), 0)
 
 
-def _black(model: Any, payoff: Payoff, mean_time: float, variance_time: float) -> float:
-    """Black's price, where the logarithm has the asset's drift and variance over these times."""
-    numbers = [getattr(model, key, None) for key in ("spot", "volatility", "dividend")]
-    if model.kind != "gbm" or not all(isinstance(x, float) for x in numbers):
+def _check_lognormal(model: Any) -> None:
+    if (
+        model.kind != "gbm"
+        or any(isinstance(getattr(model, key), tuple) for key in ("spot", "volatility", "dividend"))
+        or model.cash_dividends
+    ):
         raise Refused(
             "method.controls: european and geometric_asian have closed forms only for a gbm model "
-            "of one asset. Use asset, or state an output's mean in method.control_means."
+            "of one asset, without cash dividends. Use asset, or state an output's mean in "
+            "method.control_means."
         )
+
+
+def _black(model: Any, payoff: Payoff, log_mean: float, std: float) -> float:
+    """Black's price, where the logarithm over the spot's has this mean and standard deviation."""
     sign, strike = _terms(payoff, model.spot)
-    drift = model.rate - model.dividend - model.volatility**2 / 2
-    std = model.volatility * math.sqrt(variance_time)
-    forward = model.spot * math.exp(drift * mean_time + std * std / 2)
+    forward = model.spot * math.exp(log_mean + std * std / 2)
     value = max(sign * (forward - strike), 0)
     if std > 0 and strike > 0:
         d = math.log(forward / strike) / std
         n1, n2 = (math.erfc(-sign * (d + s * std / 2) / math.sqrt(2)) / 2 for s in (1, -1))
         value = sign * (forward * n1 - strike * n2)
-    return float(math.exp(-model.rate * payoff.maturity) * value)
+    return float(math.exp(-integral_of(model.rate, payoff.maturity)) * value)
 
 
-def _geometric_mean(model: Model, payoff: Payoff) -> float:
-    """The price of an option on the geometric average, by Kemna and Vorst (1990)."""
-    schedule = payoff.schedule()
-    maturity, times, n = schedule.maturity, schedule.fixings, len(schedule.fixings)
+def _geometric_mean(model: Any, payoff: Payoff, times: Sequence[float]) -> float:
+    """The price of an option on the geometric average over these times, or over all if there are none.
+
+    The formula is that of Kemna and Vorst (1990).
+    """
+    _check_lognormal(model)
+    n, maturity = len(times), payoff.maturity
+
+    def overlap(values: Iterable[float]) -> float:
+        """The mean over all pairs of times of the value at the earlier."""
+        return math.fsum(x * (2 * (n - i) - 1) for i, x in enumerate(values)) / n**2
+
+    if not market_tables(model, "model"):
+        mean_time, variance_time = (
+            (math.fsum(times) / n, overlap(times)) if n else (maturity / 2, maturity / 3)
+        )
+        drift = model.rate - model.dividend - model.volatility**2 / 2
+        return _black(model, payoff, drift * mean_time, model.volatility * math.sqrt(variance_time))
     if not times:
-        return _black(model, payoff, maturity / 2, maturity / 3)
-    if schedule.evenly_spaced:  # the same times, in the rounding on which results' last bits rest
-        times = tuple(maturity * (i + 1) / n for i in range(n))
-    overlap = math.fsum(t * (2 * (n - i) - 1) for i, t in enumerate(times)) / n**2
-    return _black(model, payoff, math.fsum(times) / n, overlap)
+        raise Refused(
+            "method.controls: with curves, geometric_asian needs payoff.fixings. Use european."
+        )
+    variances = [t and mean_volatility(model.volatility, t) ** 2 * t for t in times]
+    carries = [integral_of(model.rate, t) - integral_of(model.dividend, t) for t in times]
+    log_mean = (math.fsum(carries) - math.fsum(variances) / 2) / n
+    return _black(model, payoff, log_mean, math.sqrt(overlap(variances)))
+
+
+def _fixings(payoff: Payoff) -> Sequence[float]:
+    if isinstance(n := payoff.dates, int):  # in the rounding on which results' last bits rest
+        return [payoff.maturity * (i + 1) / n for i in range(n)]
+    return payoff.dates or ()
 
 
 CONTROLS = {
     "asset": Control(_asset, _asset_mean),
     "european": Control(
         lambda market, payoff: _option(market, payoff, market.dynamics.assets[0]),
-        lambda model, payoff: _black(model, payoff, payoff.maturity, payoff.maturity),
+        lambda model, payoff: _geometric_mean(model, payoff, [payoff.maturity]),
     ),
     "geometric_asian": Control(
         lambda market, payoff: _option(
             market, payoff, geometric_average(market, market.dynamics.assets[0])
         ),
-        _geometric_mean,
+        lambda model, payoff: _geometric_mean(model, payoff, _fixings(payoff)),
     ),
 }

@@ -64,15 +64,19 @@ def _smoothings(problem: Problem, paths: Paths, greek: Greek) -> tuple[str, ...]
     needs_curvature = greek.order == 2 and not widened and not why_not(paths, slope)
     if needs_curvature and "conditional" in paths.greek_smoothings(greek.order):
         return "none", "conditional"
-    return ("none",)
+    return paths.pathwise_smoothings
 
 
-def difference_for(problem: Problem, paths: Paths, greek: Greek) -> Difference:
+def is_smooth_in(paths: Paths, greek: Greek) -> bool:
+    """Whether a tiny bump adds no variance."""
+    variant = Variant(paths.smoothing, derivatives=((greek.key, greek.order),))
+    return not why_not(paths, variant) and greek.order == 1 and paths.smoothing != "vibrato"
+
+
+def difference_for(problem: Problem, paths: Paths, greek: Greek, smooth: bool) -> Difference:
     """A Greek as a finite difference, whose bumps cross no bound and no barrier."""
     assert problem.greeks
     key, here = greek.key, paths.values[greek.key]
-    differentiable = not why_not(paths, Variant(paths.smoothing, derivatives=((key, greek.order),)))
-    smooth = differentiable and greek.order == 1 and paths.smoothing != "vibrato"
     if (rungs := problem.ladders.get(key)) is not None:
         share, _ = _surroundings(problem, {**paths.values, key: 1.0}, key)
         reaches = share * np.where(rungs, np.abs(rungs), math.inf)
@@ -116,7 +120,8 @@ def _surroundings(problem: Problem, values: Mapping[str, float], key: str) -> tu
     if not key.startswith((*_SPOTS, "payoff.strike", "payoff.barrier")) or not values[key]:
         return math.inf, math.nan
     element = "".join(key.partition("[")[1:])
-    own = values.get("model.volatility" + element, values.get("model.volatility"))
+    names = (f"{kind}model.volatility{index}" for index in (element, "") for kind in ("typical ", ""))
+    own = next((values[name] for name in names if name in values), None)
     volatility = own or math.sqrt(values.get("model.variance", 0)) or _USUAL_VOLATILITY
     whole = problem.model.whole_volatility(problem.payoff.maturity)
     if problem.definition > 1 and volatility < _MINOR_SHARE * whole:

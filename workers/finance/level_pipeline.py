@@ -18,15 +18,18 @@ from workers.compiler.native.pipeline import Pipeline, buffer
 from workers.compiler.native.recording import Recording
 from workers.compiler.native.reduction import Reduction
 from workers.compiler.symbolic.program import Channel
+from workers.compiler.symbolic.sensitivities import size_name
 from workers.errors import SampleFailed
 from workers.finance.ladders import combination, dimension
+from workers.finance.market_greeks import moved_arrays
 from workers.finance.paths import Paths, Variant
 from workers.finance.problem import Problem
-from workers.finance.recipe import Piece, Recipe, first_rows
+from workers.finance.recipe import Piece, Recipe, scalar_rows, table_rows
 from workers.moments.tally import Node
 from workers.sampling import tails
 from workers.sampling.antithetics import Twin, twins_of
 from workers.sampling.control_variates import Adjustment
+from workers.simulation.pinning import baseline_name
 from workers.simulation.smoothing import LAST_STEP
 from workers.streams import adjustments
 from workers.streams.address import Purpose, Stream
@@ -47,6 +50,8 @@ class RunSetup:
     adjustment: Adjustment
     shift: Sequence[float]
     """The importance shift: a drift for each Brownian motion, or empty."""
+    baselines: Sequence[float] = ()
+    """About the mean of each output, where a Greek weights it, or empty."""
 
     @cached_property
     def motions(self) -> int:
@@ -63,10 +68,16 @@ class RunSetup:
 
     def rows(self, variant: Variant) -> int:
         """The rows that a kernel writes for one path."""
-        count = first_rows(self.paths, self.paths.controls if variant.controls else self.paths.outputs)[
-            -1
-        ]
-        return count * (len(variant.derivatives) + (1 if variant.price else 0))
+        return scalar_rows(self.paths, variant) + table_rows(self.paths, variant)
+
+    def numbers(self, piece: Piece) -> dict[str, Any]:
+        """The real parameters and the arrays of a piece's kernel."""
+        paths = self.paths
+        numbers, ladders = piece.bumped(paths.values, self.problem.ladders)
+        moved = moved_arrays(self.problem, piece.key, numbers[piece.key]) if piece.key else {}
+        baselines = enumerate(self.baselines or [0.0] * len(paths.outputs))
+        sizes = {size_name(table): len(paths.values[table]) for table in piece.variant.tables}
+        return {**numbers, **ladders, **moved, **sizes, **{baseline_name(i): x for i, x in baselines}}
 
     @cached_property
     def values_held(self) -> int:
@@ -138,9 +149,8 @@ class LevelPipeline:
         twins = twins_of(self._setup.problem.method)
         starts, size = {}, 0
         for piece in pieces:
-            rows_a_side = self._setup.rows(piece.variant)
-            starts[piece] = size, size + rows_a_side
-            size += self._sides * rows_a_side
+            starts[piece] = size
+            size += self._sides * self._setup.rows(piece.variant)
         sums = [
             self._sum(column, side, twins, starts, size)
             for side in range(self._sides)
@@ -157,10 +167,9 @@ class LevelPipeline:
             rows = pool[i * size : (i + 1) * size]
             self._stages += self._moves(offsets, twin)
             for piece in pieces:
-                numbers, ladders = piece.bumped(paths.values, self._setup.problem.ladders)
-                arguments = {**numbers, **ladders, **self._arguments}
+                arguments = {**self._setup.numbers(piece), **self._arguments}
                 self._stages.append(
-                    paths.stage(piece.variant, self._sides > 1, arguments, rows[starts[piece][0] :])
+                    paths.stage(piece.variant, self._sides > 1, arguments, rows[starts[piece] :])
                 )
             self._stages += self._reweighting(offsets, rows)
         if needs_mixing:
@@ -171,7 +180,7 @@ class LevelPipeline:
         column: str,
         side: int,
         twins: Sequence[Twin],
-        starts: Mapping[Piece, tuple[int, int]],
+        starts: Mapping[Piece, int],
         size: int,
     ) -> Sum:
         """A column on the fine path (side 0) or the coarse, as a weighted sum of the pool's rows."""
@@ -181,9 +190,17 @@ class LevelPipeline:
             components = np.arange(recipe.arrays[name].size) if name in recipe.arrays else 0
             for i, twin in enumerate(twins):
                 for piece, row, weight in recipe.columns[name]:
-                    first = i * size + starts[piece][side] + row
-                    terms.append((first + components, weight * scale * twin.weight))
+                    rows = row if np.ndim(row) else row + components
+                    rows = rows + (i * size + starts[piece] + self._skipped(piece, side, np.max(row)))
+                    terms.append((rows, weight * scale * twin.weight))
         return Sum(math.prod(recipe.shape(column)), constant, terms)
+
+    def _skipped(self, piece: Piece, side: int, row: int) -> int:
+        """How many of a kernel's rows for the other side come before this row of this side."""
+        scalars = scalar_rows(self._setup.paths, piece.variant)
+        if row < scalars:
+            return side * scalars
+        return (self._sides - 1) * scalars + side * table_rows(self._setup.paths, piece.variant)
 
     def _offsets(self) -> dict[Channel, np.ndarray]:
         """What the importance shift adds to each Brownian draw."""

@@ -25,6 +25,9 @@ class Variant:
     derivatives: tuple[tuple[str, int], ...] = ()
     """Each parameter and the order of the derivative in it."""
     adjoint: bool = False
+    tables: tuple[str, ...] = ()
+    """Tables in whose entries the outputs are differentiated. Those rows come after the fine and the
+    coarse ones: by side, then output, then table."""
     widened: bool = False
     """Whether kinks and jumps are smoothed over `greeks.smoothing_width`."""
     controls: bool = False
@@ -74,8 +77,19 @@ class Paths(Protocol):
         """The smoothings whose derivatives of this order have level variances that fall, best first."""
 
     @property
-    def values(self) -> Mapping[str, float]:
-        """The kernels' real parameters, the tables' own by dotted key. A ladder has its first rung."""
+    def pathwise_smoothings(self) -> tuple[str, ...]:
+        """Those that leave the payoff as it is written, best first."""
+
+    @property
+    def differences_slopes(self) -> bool:
+        """Whether a second derivative that no kernel gives is best as a difference of first ones."""
+
+    @property
+    def values(self) -> Mapping[str, Any]:
+        """The kernels' real parameters, the tables' own by dotted key, and their market data's arrays.
+
+        A ladder has its first rung.
+        """
 
     @property
     def notes(self) -> tuple[str, ...]:

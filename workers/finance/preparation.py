@@ -1,4 +1,4 @@
-"""The pilots that come before a built-in run's samples: for an importance shift, and for controls."""
+"""The pilots that come before a built-in run's samples: for baselines, a shift and controls."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from workers import matrices
 from workers.errors import Refused
 from workers.finance.blocks import block_for_steps
 from workers.finance.controls import CONTROLS
@@ -23,6 +24,7 @@ from workers.sampling.sampler import Profile
 from workers.streams.address import Purpose
 
 _LARGEST_BLOCK = 1024
+_BASELINE_SAMPLES = 256
 _TRIAL_SAMPLES = 2048
 """The samples with which each candidate for the shift is tried."""
 _SHIFT_LEVEL = 2
@@ -34,6 +36,18 @@ _MOST_CONTROLLED_RUNGS = 2000
 def _pilot(setup: RunSetup, level: int, coupled: bool, block: int) -> LevelPipeline:
     block = min(block, _LARGEST_BLOCK)
     return LevelPipeline(setup, level, Purpose.PILOT, coupled, block, list(setup.recipe.columns))
+
+
+def fit_baselines(setup: RunSetup, profile: Profile) -> dict[str, Any]:
+    """Estimate the mean of each output, if Greeks weight it. Only their variance depends on that."""
+    if not setup.recipe.needs_baselines:
+        return {}
+    level = profile.only_level or 0
+    pilot = _pilot(setup, level, False, profile.blocks[level])
+    blocks = range(math.ceil(_BASELINE_SAMPLES / pilot.block))
+    values = pilot.finite_values(blocks)
+    means = [matrices.mean(values[name][0].ravel()).item() for name in setup.paths.outputs]
+    return {"baselines": means, "cost": len(blocks) * pilot.block * setup.paths.cost(level)}
 
 
 def fit_shift(setup: RunSetup, profile: Profile) -> dict[str, Any]:
@@ -76,7 +90,7 @@ def check_controls(setup: RunSetup, profile: Profile) -> None:
             "output a parameter of its own."
         )
     if setup.problem.method.controls:
-        arrays = (setup.recipe.ladders[name] for name in profile.arrays)
+        arrays = (setup.recipe.ladders.get(name, {}) for name in profile.arrays)
         check_size(arrays, _MOST_CONTROLLED_RUNGS, " with method.controls")
     _control_means(setup, {})
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from workers.finance import parameters
 from workers.finance.ladders import Ladders
+from workers.finance.market_data.base import MarketTable
 from workers.finance.models.base import Model
 from workers.finance.payoffs.base import Payoff
 from workers.sampling.greeks import Greek, requested_greeks
@@ -34,6 +36,11 @@ class Problem:
     def differentiated(self) -> frozenset[str]:
         """The dotted keys that those Greeks differentiate, without their indices."""
         return frozenset(greek.key.partition("[")[0] for greek in self.requested_greeks())
+
+    @cached_property
+    def market(self) -> dict[str, MarketTable]:
+        """The model's market data, by dotted key."""
+        return parameters.market_tables(self.model, "model")
 
     def _named_greek(self, name: str) -> Greek | None:
         if name == "theta":

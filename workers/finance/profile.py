@@ -66,7 +66,12 @@ def profile_of(setup: RunSetup) -> Profile:
         probe_costs={level: n * costs[level] for level, n in probe_sizes(setup, costs).items()},
         usual_pace=1e-8,
         compiles=True,
-        needs_preparation=bool(method.controls or method.importance_shift == "auto" or paths.is_fitted),
+        needs_preparation=bool(
+            method.controls
+            or method.importance_shift == "auto"
+            or paths.is_fitted
+            or recipe.needs_baselines
+        ),
         runs_inline=not paths.is_fitted,  # a fit may take seconds
         scheme=paths.scheme,
         notes=_notes(setup, blocks),

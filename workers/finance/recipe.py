@@ -12,12 +12,28 @@ import numpy as np
 
 from workers.compiler.symbolic.program import Channel
 from workers.errors import Refused
-from workers.finance.greek_methods import check_correlations, difference_for, kernel_for, why_not
-from workers.finance.ladders import Ladders, axes_of, check_size, combinations, size_of
+from workers.finance.greek_methods import (
+    check_correlations,
+    difference_for,
+    is_smooth_in,
+    kernel_for,
+    why_not,
+)
+from workers.finance.ladders import (
+    MAX_LADDER_COMPONENTS,
+    Ladders,
+    axes_of,
+    check_size,
+    combinations,
+    size_of,
+)
+from workers.finance.market_greeks import axes_of_entries, is_by_entry, jacobians
+from workers.finance.parameters import ENTRY
 from workers.finance.paths import Paths, Variant
 from workers.finance.problem import Problem
 from workers.sampling.axes import Axes
 from workers.sampling.greeks import Greek, by_element
+from workers.simulation.smoothing import PINNED
 
 _ADJOINT_FROM = 4
 """With more derivatives than this for each component, a reverse sweep is cheaper than the tangents."""
@@ -43,8 +59,11 @@ class Piece:
         return {**values, self.key: values[self.key] + self.bump} if self.key else values, ladders
 
 
-Term = tuple[Piece, int, Any]
-"""A piece, its row for a column's first component, and a weight, or an array of one for each."""
+Term = tuple[Piece, Any, Any]
+"""A piece, its row for a column's first component, and a weight. Either may be an array instead, with
+one for each component."""
+_NO_ROW = -(2**40)
+"""The row of a component that lacks the term. It stays negative whatever is added to it."""
 
 
 @dataclass
@@ -80,6 +99,10 @@ class Recipe:
     def pieces(self) -> list[Piece]:
         return list(dict.fromkeys(piece for terms in self.columns.values() for piece, _, _ in terms))
 
+    @property
+    def needs_baselines(self) -> bool:
+        return any(piece.variant.smoothing in PINNED for piece in self.pieces)
+
     def channels(self, paths: Paths, coupled: bool) -> list[Channel]:
         """The channels of all its pieces."""
         return list(dict.fromkeys(c for p in self.pieces for c in paths.channels(p.variant, coupled)))
@@ -95,38 +118,126 @@ def compose(problem: Problem, paths: Paths) -> Recipe:
     greeks = by_element(problem.requested_greeks(), paths.values)
     check_correlations(problem, paths, greeks)
     chosen = {greek: kernel_for(problem, paths, greek) for greek in greeks}
-    price, pieces = _pieces(problem, paths, chosen)
-    recipe, (*starts, count) = Recipe(), first_rows(paths, paths.outputs)
-    for start, output in zip(starts, paths.outputs, strict=True):
+    axes = {g: axes_of_entries(problem, g, not chosen[g]) for g in greeks if is_by_entry(problem, g)}
+    slopes = {greek: jacobians(problem, greek.key) for greek in axes if chosen[greek]}
+    price, pieces = _pieces(problem, paths, chosen, slopes)
+    recipe, starts = Recipe(), first_rows(paths, paths.outputs)
+    for start, output in zip(starts, paths.outputs, strict=False):
         recipe.add(output, [(price, start, 1.0)], output, paths)
     for greek, variant in chosen.items():
-        if variant:
-            piece = pieces[variant]
-            place = piece.variant.derivatives.index((greek.key, greek.order))
-            terms = [(piece, (place + 1 if piece.variant.price else place) * count, greek.factor)]
-            if variant.widened:
-                recipe.notes.append(_WIDENED_NOTE)
+        if variant and greek in axes:
+            terms = _from_tables(paths, pieces[variant], slopes[greek])
+        elif variant:
+            terms = _from_kernel(paths, pieces[variant], greek, greek.factor)
+        elif greek in axes:
+            terms = _from_bumped_entries(problem, paths, price, greek, recipe.notes)
         else:
-            difference = difference_for(problem, paths, greek)
-            terms = [
-                (Piece(Variant(paths.smoothing), greek.key, bump) if bump else price, 0, weight)
-                for bump, weight in difference.weights.items()
-            ]
-            recipe.notes.append(difference.note)
-        for start, output in zip(starts, paths.outputs, strict=True):
-            name, ladders = greek.output_name(output, len(starts)), paths.ladders.get(output, {})
+            terms = _from_bumps(problem, paths, price, greek, recipe.notes)
+        if variant and variant.widened:
+            recipe.notes.append(_WIDENED_NOTE)
+        for output, own in zip(paths.outputs, terms, strict=True):
+            name = greek.output_name(output, len(paths.outputs))
             if name in recipe.columns:
                 raise Refused(f"greeks.outputs: {name} is an output already. Rename that output.")
-            own = [
-                (piece, row + start, _by_component(w, greek.key, ladders)) for piece, row, w in terms
-            ]
             recipe.add(name, own, output, paths)
+            if greek in axes:
+                recipe.arrays[name] = replace(axes[greek], source=name)
             if not variant:
                 recipe.differences[name] = output, float(np.max(sum(abs(w) for _, _, w in own)))
     recipe.outputs = tuple(recipe.columns)
     check_size(recipe.ladders.values())
-    _add_controls(recipe, paths, greeks)
+    if recipe.rungs > MAX_LADDER_COMPONENTS:
+        raise Refused(
+            f"greeks.outputs would give a sample {recipe.rungs:,} numbers, over all its outputs, and the "
+            f"limit is {MAX_LADDER_COMPONENTS:,}. Ask for fewer."
+        )
+    _add_controls(recipe, paths, [greek for greek in greeks if greek not in axes])
     return recipe
+
+
+# Each of the next four gives the terms of one Greek, for each output.
+
+
+def _from_kernel(paths: Paths, piece: Piece, greek: Greek, weight: Any) -> list[list[Term]]:
+    *starts, count = first_rows(paths, paths.outputs)
+    place = piece.variant.derivatives.index((greek.key, greek.order)) + (
+        1 if piece.variant.price else 0
+    )
+    return [[(piece, place * count + start, weight)] for start in starts]
+
+
+def _from_tables(paths: Paths, piece: Piece, slopes: Mapping[str, np.ndarray]) -> list[list[Term]]:
+    """By the chain rule, from the derivatives in the entries of the kernel's own tables."""
+    sizes = [len(paths.values[table]) for table in piece.variant.tables]
+    firsts = dict(zip(piece.variant.tables, accumulate([0, *sizes]), strict=False))
+    terms: list[tuple[Any, Any]] = []
+    for table, matrix in slopes.items():
+        if matrix.shape[0] == matrix.shape[1] and (matrix == np.eye(len(matrix))).all():
+            terms.append((firsts[table], 1.0))
+            continue
+        # The k-th term of an entry is that of the k-th row in which its slope is not 0.
+        ranked = np.argsort(matrix == 0, axis=0, kind="stable")[
+            : max((matrix != 0).sum(axis=0).max(), 1)
+        ]
+        for rows, weights in zip(ranked, np.take_along_axis(matrix, ranked, 0), strict=True):
+            terms.append((np.where(weights, firsts[table] + rows, _NO_ROW), weights))
+    first = scalar_rows(paths, piece.variant)
+    return [
+        [(piece, first + i * sum(sizes) + rows, weights) for rows, weights in terms]
+        for i in range(len(paths.outputs))
+    ]
+
+
+def _from_bumps(
+    problem: Problem, paths: Paths, price: Piece, greek: Greek, notes: list[str]
+) -> list[list[Term]]:
+    slope, starts = replace(greek, order=1), first_rows(paths, paths.outputs)[:-1]
+    variant, smooth = None, is_smooth_in(paths, greek)
+    if greek.order == 2 and paths.differences_slopes:
+        variant = kernel_for(problem, paths, slope)
+    difference = difference_for(problem, paths, slope if variant else greek, smooth)
+    notes.append(difference.note)
+    kernel = (
+        replace(variant, price=False, derivatives=((greek.key, 1),))
+        if variant
+        else Variant(paths.smoothing)
+    )
+    pieces = [
+        (Piece(kernel, greek.key, bump) if bump else Piece(kernel) if variant else price, weight)
+        for bump, weight in difference.weights.items()
+    ]
+    return [
+        [
+            (piece, start, _by_component(w, greek.key, paths.ladders.get(output, {})))
+            for piece, w in pieces
+        ]
+        for start, output in zip(starts, paths.outputs, strict=True)
+    ]
+
+
+def _from_bumped_entries(
+    problem: Problem, paths: Paths, price: Piece, greek: Greek, notes: list[str]
+) -> list[list[Term]]:
+    count, smooth = len(problem.market[greek.key].entries), is_smooth_in(paths, greek)
+    terms: list[tuple[Piece, np.ndarray, np.ndarray]] = []
+    for i, is_own in enumerate(np.eye(count, dtype=bool)):
+        entry = replace(greek, key=f"{greek.key}{ENTRY}{i}")
+        difference = difference_for(problem, paths, entry, smooth)
+        for bump, weight in difference.weights.items():
+            piece = Piece(Variant(paths.smoothing), entry.key, bump) if bump else price
+            terms.append((piece, np.where(is_own, 0, _NO_ROW), is_own * weight))
+    notes.append(difference.note)
+    return [[(piece, rows + i, w) for piece, rows, w in terms] for i in range(len(paths.outputs))]
+
+
+def scalar_rows(paths: Paths, variant: Variant) -> int:
+    """The rows that a kernel writes for one path, but for those of its tables."""
+    count = first_rows(paths, paths.controls if variant.controls else paths.outputs)[-1]
+    return count * (len(variant.derivatives) + (1 if variant.price else 0))
+
+
+def table_rows(paths: Paths, variant: Variant) -> int:
+    return len(paths.outputs) * sum(len(paths.values[table]) for table in variant.tables)
 
 
 def _by_component(weight: Any, key: str, ladders: Ladders) -> Any:
@@ -145,7 +256,10 @@ def plain_recipe(paths: Paths, variant: Variant) -> Recipe:
 
 
 def _pieces(
-    problem: Problem, paths: Paths, chosen: Mapping[Greek, Variant | None]
+    problem: Problem,
+    paths: Paths,
+    chosen: Mapping[Greek, Variant | None],
+    slopes: Mapping[Greek, Mapping[str, Any]],
 ) -> tuple[Piece, dict[Variant, Piece]]:
     """The piece that gives the price, and a piece with the derivatives of each chosen kernel."""
     # The price rides on a Greek's kernel if it can, which saves walking the paths twice. A finite
@@ -157,11 +271,19 @@ def _pieces(
     method = problem.greeks.method if problem.greeks else ""
     pieces = {}
     for variant in dict.fromkeys([priced, *filter(None, chosen.values())]):
-        derivatives = tuple(dict.fromkeys((g.key, g.order) for g in chosen if chosen[g] == variant))
+        own = [greek for greek in chosen if chosen[greek] == variant]
+        derivatives = tuple(dict.fromkeys((g.key, g.order) for g in own if g not in slopes))
+        tables = tuple(dict.fromkeys(table for g in own for table in slopes.get(g, ())))
         many = len(derivatives) > _ADJOINT_FROM * first_rows(paths, paths.outputs)[-1]
-        adjoint = method == "adjoint" or (method == "auto" and many)
+        adjoint = method == "adjoint" or (method == "auto" and (many or bool(tables)))
         pieces[variant] = Piece(
-            replace(variant, price=variant == priced, derivatives=derivatives, adjoint=adjoint)
+            replace(
+                variant,
+                price=variant == priced,
+                derivatives=derivatives,
+                adjoint=adjoint,
+                tables=tables,
+            )
         )
     return pieces[priced], pieces
 

@@ -13,7 +13,7 @@ from workers.compiler.native.reduction import HEIGHT
 from workers.errors import Refused
 from workers.finance.choice import paths_for
 from workers.finance.level_pipeline import LevelPipeline, RunSetup
-from workers.finance.preparation import check_controls, fit_controls, fit_shift
+from workers.finance.preparation import check_controls, fit_baselines, fit_controls, fit_shift
 from workers.finance.probe import probe, probe_sizes
 from workers.finance.problem import Problem
 from workers.finance.profile import profile_of
@@ -35,7 +35,8 @@ class BuiltInSampler:
     def __init__(self, problem: Problem, prepared: Mapping[str, Any]) -> None:
         paths = paths_for(problem, prepared)
         setup = RunSetup(problem, paths, compose(problem, paths), Adjustment.of(prepared), shift=())
-        self._setup = replace(setup, shift=prepared.get("shift", _given_shift(setup)))
+        shift = prepared.get("shift", _given_shift(setup))
+        self._setup = replace(setup, shift=shift, baselines=prepared.get("baselines", ()))
         self.profile = profile_of(self._setup)
         check_controls(self._setup, self.profile)
         self._statistics = RunSummers(self._setup, self.profile, trackings_in(prepared))
@@ -89,9 +90,9 @@ class BuiltInSampler:
         return probe(self._setup, self.profile.outputs, level, paths)
 
     def prepare(self) -> dict[str, Any]:
-        """Fit the paths, the shift and the controls in turn, each under what came before."""
+        """Fit the paths, the baselines, the shift and the controls in turn, each under what came before."""
         prepared: dict[str, Any] = {"cost": 0.0}
-        for fit in (_fit_paths, fit_shift, fit_controls):
+        for fit in (_fit_paths, fit_baselines, fit_shift, fit_controls):
             so_far = BuiltInSampler(self._setup.problem, prepared)
             fitted = fit(so_far._setup, so_far.profile)
             prepared |= fitted | {"cost": prepared["cost"] + fitted.get("cost", 0)}

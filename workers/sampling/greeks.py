@@ -11,7 +11,7 @@ from workers.schema.method import Greeks
 from workers.schema.text import suggestion
 
 _NAMED = ("delta", "gamma", "vega", "rho", "theta")
-_DIFFERENTIABLE = re.compile(r"(model|payoff|sampler|solver)\.(?!fixings|exercise_dates)")
+_DIFFERENTIABLE = re.compile(r"(model|payoff|sampler|solver)\.(?!fixings|past_fixings|exercise_dates)")
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import UnionType
 from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origin
 
@@ -53,6 +53,14 @@ class Table(BaseModel):
             except ValueError as error:
                 raise BadKey(key, str(error)) from None
         return table
+
+
+class Data(Table):
+    """A table within a model or a payoff whose numbers a kernel reads from arrays, of any length."""
+
+    def as_read(self, key: str) -> tuple[Hashable, dict[str, Any]]:
+        """What stands for it in the view as symbols, and the numbers and arrays that this reads."""
+        raise NotImplementedError
 
 
 @functools.cache

@@ -65,7 +65,8 @@ class Coupling:
 
     def arrive(self, move: Move, end: Vector, monitoring: str | None = None) -> Vector:
         """The state after a move whose continuous part ends at these coordinates."""
-        tick, after = move.tick, self.dynamics.jump(end, move.noise)
+        tick = move.tick
+        after = self.dynamics.drop(self.dynamics.jump(end, move.noise), tick)
         stride = Stride(
             self.dynamics,
             tick,

@@ -5,9 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from workers.compiler.symbolic.expression import ONE, ZERO, Expr, Matrix, Vector, sqrt
+from workers.compiler.symbolic.expression import (
+    MIDSTEP,
+    ONE,
+    ZERO,
+    Expr,
+    Matrix,
+    Vector,
+    sqrt,
+    substitute,
+)
+from workers.compiler.symbolic.formula import Function
 from workers.compiler.symbolic.program import Channel, Loop
 from workers.simulation.discounting import Discounting
+from workers.simulation.time_conditions import midstep
 
 
 def brownian(factor: int) -> Channel:
@@ -24,7 +35,7 @@ class Tick:
     time: Expr
     h: Expr
     fixing: Expr
-    """1 if it ends on a fixing or an exercise date, else 0."""
+    """The number, from 1, of the fixing or exercise date on which it ends, or else 0."""
     jumps: Expr = ZERO
     """How many jumps come at its end."""
     date: Expr = ZERO
@@ -33,6 +44,14 @@ class Tick:
     @property
     def end(self) -> Expr:
         return self.time + self.h
+
+    @property
+    def span(self) -> Vector:
+        return self.time, self.end
+
+    def during(self, x: Expr) -> Expr:
+        """The value within this step of something that is constant between the grid's nodes."""
+        return substitute([x], {MIDSTEP: midstep(self.time, self.h)})[0]
 
 
 @dataclass(frozen=True)
@@ -83,10 +102,14 @@ class Dynamics:
     merge: Callable[[Noise, Noise, Tick], tuple[Noise, Vector]] = add_noise
     jump: Callable[[Vector, Noise], Vector] = field(default=lambda state, _: state)
     jump_rate: Expr | None = None
+    drop: Callable[[Vector, Tick], Vector] = field(default=lambda state, _: state)
+    """The coordinates after any cash dividend at the end of a step. It follows the jumps."""
     prelude: tuple[Loop, ...] = ()
     """Loops that write channels for `noise` to read."""
     parameters: Mapping[str, Expr] = field(default_factory=dict)
     """What a payoff's formula may name beside the states."""
+    functions: Mapping[str, Function] = field(default_factory=dict)
+    """What it may call beside the usual functions."""
     paces: Vector = ()
     """The rates at which the drift pulls or turns the coordinates. Longer steps miss that."""
     turns: Vector = ()

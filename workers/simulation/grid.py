@@ -20,7 +20,7 @@ class Grid:
 
     times: tuple[float, ...]
     fixings: tuple[float, ...]
-    """1 at each node that is a fixing."""
+    """The number, from 1, of each node that is a fixing, and 0 for the others."""
     slopes: tuple[float, ...]
     """How fast each node moves as the maturity does."""
 
@@ -31,9 +31,9 @@ class Grid:
         for start, end in pairwise(schedule.times):
             parts = max(1, math.ceil((end - start) / schedule.maturity * steps - _ROUNDING))
             times += [start + (end - start) * i / parts for i in range(1, parts)] + [end]
-        fixings = set(schedule.fixings)
-        flags = tuple(float(time in fixings) for time in times)
-        return cls(tuple(times), flags, tuple(map(schedule.slope, times)))
+        numbers = {time: float(number) for number, time in enumerate(schedule.fixings, 1)}
+        fixings = tuple(numbers.get(time, 0.0) for time in times)
+        return cls(tuple(times), fixings, tuple(map(schedule.slope, times)))
 
     @property
     def steps(self) -> int:
@@ -43,6 +43,9 @@ class Grid:
         """The tables that a clock reads, with each step of level 0 in so many equal parts."""
         tables = {"fixing": np.zeros(self.steps * parts + 1)}
         tables["fixing"][::parts] = self.fixings
+        # By step, the number of the fixing that comes next. After the last it is one more.
+        passed = np.maximum.accumulate(tables["fixing"])
+        tables["next fixing"] = passed[:-1] + 1
         for suffix, values in (("", self.times), (" slope", self.slopes)):
             nodes = np.array(values)
             step = (nodes[1:] - nodes[:-1]) / parts

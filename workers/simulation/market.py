@@ -42,6 +42,10 @@ class Market:
             self.observers[make, *args] = make(symbols, *args)
         return self.observers[make, *args].symbols
 
+    def add(self, observer: Observer) -> None:
+        """Add one that has symbols of its own. It sees those before it as they are after each step."""
+        self.observers[type(observer), *observer.formulas] = observer
+
     def integral(self, y: Expr) -> Expr:
         return self.watch(observers.Integral, y)[0]
 
@@ -119,6 +123,25 @@ class Claim:
         """The observers that watch the path between fixings."""
         return [o for o in self.observers if o.between_fixings is not None]
 
+    @property
+    def formulas(self) -> Vector:
+        """The outputs, and those parts of them that are worked out as the path goes."""
+        return (*self.outputs.values(), *(x for o in self.observers for x in o.formulas))
+
+    def rewritten(self, rewrite: Callable[[Vector], Vector]) -> Claim:
+        outputs = dict(zip(self.outputs, rewrite(tuple(self.outputs.values())), strict=True))
+        return replace(
+            self, outputs=outputs, observers=tuple(o.rewritten(rewrite) for o in self.observers)
+        )
+
+    def jumps_on_dates(self, dynamics: Dynamics) -> bool:
+        """Whether an observer's formulas have a condition that moves with the path."""
+        formulas = self.formulas[len(self.outputs) :]
+        tests = [x.args[0] for x in ex.walk(formulas) if x.op == "switch"]
+        return ex.depends(
+            tests, [*dynamics.coordinates, *(x for o in self.observers for x in o.symbols)]
+        )
+
     def jumps_at_maturity(self, dynamics: Dynamics) -> bool:
         tests = (x.args[0] for x in ex.walk(self.outputs.values()) if x.op == "switch")
         return ex.depends(tests, dynamics.coordinates)
@@ -128,10 +151,10 @@ class Claim:
         slopes, is_coordinate = [], set(dynamics.coordinates).__contains__
         for observer in self.observers:
             if (y := observer.between_fixings) is not None:
-                reads_a_time = ex.depends(self.outputs.values(), observer.timed_symbols)
+                reads_a_time = ex.depends(self.formulas, observer.timed_symbols)
                 if reads_a_time or ex.depends([y], [ex.TIME]):
                     return False
-                if any(x.op in ("switch", "symbol") for x in ex.walk([y], is_coordinate)):
+                if any(x.op in ("switch", "symbol", "entry") for x in ex.walk([y], is_coordinate)):
                     return False
                 slopes += [derivative(y, x) for x in dynamics.coordinates]
         linear = not ex.depends(slopes, dynamics.coordinates)

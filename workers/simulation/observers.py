@@ -7,7 +7,7 @@ draws, which couples the two and leaves the coarse path the law of the level bel
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar, Protocol
@@ -103,7 +103,7 @@ class Observer(Protocol):
         return ()
 
     def begin(self, place: dict[Expr, Expr], fixing: Expr) -> Vector:
-        """Its memory at time 0, where `fixing` is 1 if that is a fixing."""
+        """Its memory at time 0, where `fixing` is above 0 if that is a fixing."""
 
     def update(self, memory: Vector, stride: Stride) -> Vector:
         """Its memory after a step."""
@@ -111,6 +111,15 @@ class Observer(Protocol):
     def room(self, stride: Stride) -> Expr | None:
         """How far the step is from the extreme or barrier that it watches for, if it does."""
         return None
+
+    @property
+    def formulas(self) -> Vector:
+        """Those parts of the payoff that it works out as the path goes."""
+        return ()
+
+    def rewritten(self, rewrite: Callable[[Vector], Vector]) -> Observer:
+        """A copy whose formulas have gone through `rewrite`."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -240,5 +249,5 @@ class Survival(Observer):
                 room = ex.maximum(first, 0) * ex.maximum(last, 0)
                 chance = chance * (1 - ex.exp(room * (-2 / (dot(b, b) * h + 1e-60))))
         when = tick.time + tick.h / 2 if self.continuous else tick.end
-        discount = stride.dynamics.discounting.to_today(when)
+        discount = at(stride.dynamics.discounting.to_today(when), stride.end)
         return alive * chance, paid + alive * (1 - chance) * discount

@@ -18,6 +18,7 @@ from workers.errors import Refused
 from workers.simulation.closed_forms import NoClosedForm, expectation
 from workers.simulation.coupling import Coupling, Move
 from workers.simulation.dynamics import brownian
+from workers.simulation.pinning import PinnedCoupling
 
 _INNER = ex.parameter("inner", "int")
 
@@ -204,7 +205,11 @@ SMOOTHINGS: dict[str, Callable[[Coupling], Program]] = {
     "vibrato": vibrato,
     "splitting": splitting,
     "likelihood_ratio": likelihood_ratio,
+    "pinned near conditions": lambda paths: unsmoothed(PinnedCoupling.of(paths, everywhere=False)),
+    "pinned on dates": lambda paths: unsmoothed(PinnedCoupling.of(paths, everywhere=True)),
 }
 
 LAST_STEP = ("conditional", "vibrato", "splitting")
 """The smoothings that act on the last step, best first."""
+PINNED = ("pinned near conditions", "pinned on dates")
+"""Those that give the first derivatives of a script with conditions, best first."""

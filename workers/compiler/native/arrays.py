@@ -40,6 +40,14 @@ def exp(x: np.ndarray) -> np.ndarray:
     return _apply("exp", x)
 
 
+def log(x: np.ndarray) -> np.ndarray:
+    return _apply("log", x)
+
+
+def normal_cdf(x: np.ndarray) -> np.ndarray:
+    return _apply("normal_cdf", x)
+
+
 def evaluate(root: ex.Expr, leaves: Mapping[ex.Expr, Any]) -> np.ndarray:
     """An expression's value where its leaves are arrays, with the same bits on every processor."""
     return np.asarray(evaluate_arrays([root], leaves, _BY_KERNEL)[0])

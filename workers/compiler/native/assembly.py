@@ -16,7 +16,13 @@ from workers.compiler.symbolic.expression import Expr, Kind, walk
 
 _TYPES = {"float": "double", "int": "i64", "bool": "i1"}
 _CASTS = {"to_float": "sitofp", "to_int": "fptosi", "bits": "bitcast", "from_bits": "bitcast"}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "reverse_bits": "bitreverse", "count_ones": "ctpop"}
+_INTRINSICS = {
+    "sqrt": "sqrt",
+    "abs": "fabs",
+    "floor": "floor",
+    "reverse_bits": "bitreverse",
+    "count_ones": "ctpop",
+}
 _COMPARISONS = {"less": ("fcmp olt", "icmp slt"), "equal": ("fcmp oeq", "icmp eq")}
 
 

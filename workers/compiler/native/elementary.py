@@ -27,6 +27,11 @@ def from_bits(x: Expr) -> Expr:
     return node("from_bits", "float", x)
 
 
+def whole_number(x: Expr) -> Expr:
+    """A whole number from 0 to 2^32 as an integer. Many processors cannot convert vectors to them."""
+    return bits(ex.frozen(x) + _ROUNDER) & (2**32 - 1)
+
+
 def polynomial(highest_first: Sequence[float], x: Expr) -> Expr:
     value = ex.constant(highest_first[0])
     for coefficient in highest_first[1:]:
@@ -116,4 +121,5 @@ EXPANSIONS: dict[str, Callable[..., Expr]] = {
     "min": lambda a, b: _or_nan(b, select(b < a, b, a)),
     "switch": lambda x, a, b: _or_nan(x, select(x > 0, a, b)),
     "frozen": lambda x: x,
+    "seldom": lambda condition: condition,
 }

@@ -18,7 +18,7 @@ class Sum(NamedTuple):
     size: int
     constant: Any
     terms: Sequence[tuple[Any, Any]]
-    """Rows of the source, with their weights."""
+    """Rows of the source, with their weights. A negative row is left out."""
 
 
 def copies(sums: Sequence[Sum], rows: int) -> bool:
@@ -48,6 +48,9 @@ def mix(source: np.ndarray, target: np.ndarray, sums: Sequence[Sum]) -> Stage:
             places = slice(starts[at] + i, starts[at + size], len(terms))
             rows[places], weights[places] = row, weight
         at += size
+    is_padding = rows < 0
+    starts -= np.append(0, np.cumsum(is_padding))[starts]
+    rows, weights = rows[~is_padding], weights[~is_padding]
     return _kernel().bind(
         source=source,
         target=target,

@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from workers.compiler.native.branches import compute
+from workers.compiler.native.elementary import whole_number
 from workers.compiler.native.machine_code import Stage, kernel
-from workers.compiler.native.routine import Routine
-from workers.compiler.symbolic.expression import Expr, lookup, substitute, walk
-from workers.compiler.symbolic.program import Loop, Program
+from workers.compiler.native.pipeline import buffer
+from workers.compiler.native.routine import Cell, Routine
+from workers.compiler.symbolic.expression import ZERO, Expr, lookup, substitute, walk
+from workers.compiler.symbolic.program import Channel, Loop, Program, Write
 
 OFFSET = lookup("offset", 0, "int")
 """Where this vector's samples start within the block."""
 
 _WIDE_BELOW = 1000
 """A program of fewer expressions than this runs 16 samples at a time rather than 8."""
+_WIDE = 16
 
 
 def bind(program: Program, arguments: Mapping[Any, Any], values: np.ndarray) -> Stage:
@@ -26,13 +30,18 @@ def bind(program: Program, arguments: Mapping[Any, Any], values: np.ndarray) -> 
 
     `arguments` gives parameters and tables by name, the channels, and `longest`, a bound on loops.
     """
-    table = empty_table(program, arguments["longest"])
-    return _kernel(program).bind(arguments, values=values, table=table)
+    return _kernel(program).bind({**arguments, **own_memory(program, arguments)}, values=values)
 
 
-def empty_table(program: Program, longest: int) -> np.ndarray:
-    """The argument `table`, which a kernel fills when it first runs."""
-    return np.zeros(1 + sum(map(len, _tabulate(program)[1])) * longest)
+def own_memory(program: Program, arguments: Mapping[Any, Any]) -> dict[Any, np.ndarray]:
+    """A kernel's scratch channels, and the argument `table`, which it fills when it first runs."""
+    table = np.zeros(1 + sum(map(len, _tabulate(program)[1])) * arguments["longest"])
+    return {"table": table, **{c: buffer(arguments[c.rows], _WIDE) for c in _scratch(program)}}
+
+
+@functools.lru_cache(256)
+def _scratch(program: Program) -> list[Channel]:
+    return [c for c in program.all_channels() if c.law == "scratch"]
 
 
 @functools.lru_cache(256)
@@ -47,12 +56,10 @@ def _tabulate(program: Program) -> tuple[Program, list[dict[Expr, Expr]]]:
     for loop, shared in zip(program.loops, entries, strict=True):
         places = {x: loop.index * columns + (column + i) for i, x in enumerate(shared)}
         column += len(shared)
-        body = iter(substitute(loop.body, {x: lookup("table", at) for x, at in places.items()}))
-        variables = tuple(replace(v, update=next(body)) for v in loop.variables)
-        writes = tuple(replace(w, value=next(body)) for w in loop.writes)
-        loops.append(replace(loop, variables=variables, writes=writes))
+        lookups = {x: lookup("table", at) for x, at in places.items()}
+        loops.append(loop.with_body(substitute(loop.body, lookups)))
         tables.append({at: x for x, at in places.items()})
-    return Program(tuple(loops), program.outputs), tables
+    return replace(program, loops=tuple(loops)), tables
 
 
 def _same_for_all_samples(loop: Loop) -> list[Expr]:
@@ -69,6 +76,7 @@ def _same_for_all_samples(loop: Loop) -> list[Expr]:
                     shared[arg] = None
         elif not by_step.isdisjoint(x.args):
             by_step.add(x)
+    shared.update((write.row, None) for write in loop.writes if write.adds and write.row in by_step)
     return [] if loop.count in by_sample else list(shared)
 
 
@@ -76,11 +84,13 @@ def begin(whole: Program) -> tuple[Routine, Program]:
     """A routine that has filled its table, and the program that is left for each vector of samples."""
     program, tables = _tabulate(whole)
     # A second vector hides the latency of a short step. A long one would only compile slowly.
-    r = Routine(16 if len(program.expressions()) < _WIDE_BELOW else 8)
-    block, table = r.integer("block"), r.array("table")
+    r = Routine(_WIDE if len(program.expressions()) < _WIDE_BELOW else 8)
+    table = r.array("table")
     r.code.leaves["parameter"] = lambda x: r.number(x.data, x.kind)
     r.code.leaves["lookup"] = lambda x: r.array(x.data, x.kind)[x.args[0]]
-    r.code.leaves["draw"] = lambda x: r.array(x.data).lanes(x.args[0] * block + OFFSET).get()
+    r.code.leaves["draw"] = lambda x: _row(r, x.data, x.args[0]).get()
+    r.code.leaves["table"] = lambda _: ZERO  # only its name is used
+    r.code.leaves["entry"] = lambda x: r.array(x.args[0].data)[whole_number(x.args[1])]
     with r.when(table[0] < 1):
         table[0] = 1.0
         for loop, entries in zip(program.loops, tables, strict=True):
@@ -90,6 +100,12 @@ def begin(whole: Program) -> tuple[Routine, Program]:
                     for place, value in entries.items():
                         table[place] = value
     return r, program
+
+
+def _row(r: Routine, channel: Channel, row: Expr) -> Cell:
+    """A row of a channel, for the samples in hand."""
+    start = row * r.width if channel.law == "scratch" else row * r.integer("block") + OFFSET
+    return r.array(channel).lanes(start)
 
 
 @kernel
@@ -102,21 +118,36 @@ def _kernel(whole: Program) -> Routine:
             write_loop(r, loop)
         for row, output in enumerate(program.outputs):
             r.array("values").lanes(block * row + offset).set(output)
+        first: Expr | int = len(program.outputs)
+        for channel in program.totals:
+            with r.loop(r.integer(channel.rows)) as i:
+                total = _row(r, channel, i)
+                r.array("values").lanes(block * (i + first) + offset).set(total.get())
+                total.set(0)
+            first = r.integer(channel.rows) + first
     return r
 
 
 def write_loop(r: Routine, loop: Loop) -> None:
-    block = r.integer("block")
     cells = [(v, r.variable(v.initial)) for v in loop.variables]
     with r.loop(loop.count) as index:
         r.let(loop.index, index)
         for v, cell in cells:
             r.let(v.now, cell.get())
-        for x in loop.body:  # every read comes before any write
-            r.code.value(x)
+        compute(r, loop.body)  # every read comes before any write
         for v, cell in cells:
             cell.set(v.update)
         for write in loop.writes:
-            r.array(write.channel).lanes(write.row * block + OFFSET).set(write.value)
+            _write(r, write)
     for v, cell in cells:
         r.let(v.final, cell.get())
+
+
+def _write(r: Routine, write: Write) -> None:
+    if not write.adds:
+        _row(r, write.channel, write.row).set(write.value)
+    elif not r.code.value(write.row).wide:
+        _row(r, write.channel, whole_number(write.row)).add(write.value)
+    else:
+        totals, places = r.array(write.channel), whole_number(write.row) * r.width + r.lane
+        totals.scatter(places, totals[places] + write.value)

@@ -190,14 +190,27 @@ class Array:
         """The entries from `index` on, one in each lane."""
         return self._cell(index, True)
 
+    def _by_lane(self) -> tuple[str, str, str, str]:
+        """The types of a vector, of its lanes' places and of a mask, and a gather's suffix."""
+        width = self.routine.width
+        suffix = f"v{width}{'f64' if self.kind == 'float' else 'i64'}.v{width}p0"
+        return self.routine.code.type(self.kind, True), f"<{width} x ptr>", f"<{width} x i1>", suffix
+
+    def scatter(self, index: Expr, value: Expr) -> None:
+        """Store each lane's value at its own index."""
+        code, (vector, places, mask, suffix) = self.routine.code, self._by_lane()
+        scatter = f"void @llvm.masked.scatter.{suffix}"
+        code.declarations[f"declare {scatter}({vector}, {places}, i32, {mask})"] = None
+        operands = f"{code.operand(code.value(value), True)}, {places} {self._cell(index, False).place}"
+        code.lines.append(f"call {scatter}({operands}, i32 8, {mask} splat (i1 true))")
+
     def __getitem__(self, index: Expr | int) -> Expr:
         """One entry, or each lane's own if the index differs between lanes."""
-        code, width = self.routine.code, self.routine.width
+        code = self.routine.code
         cell = self._cell(index, False)
         if not code.value(wrap(index, "int")).wide:
             return cell.get()
-        vector, places, mask = code.type(self.kind, True), f"<{width} x ptr>", f"<{width} x i1>"
-        suffix = f"v{width}{'f64' if self.kind == 'float' else 'i64'}.v{width}p0"
+        vector, places, mask, suffix = self._by_lane()
         gather = f"{vector} @llvm.masked.gather.{suffix}"
         code.declarations[f"declare {gather}({places}, i32, {mask}, {vector})"] = None
         operands = f"{places} {cell.place}, i32 8, {mask} splat (i1 true), {vector} poison"

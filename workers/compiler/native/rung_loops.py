@@ -34,8 +34,8 @@ def bind(
     """
     names = tuple(sorted({name for own in axes for name in own}))
     lengths = {("length", name): len(arguments[name]) for name in names}
-    table = programs.empty_table(_with_rungs(program, names)[0], arguments["longest"])
-    return _kernel(program, axes, names).bind({**arguments, **lengths}, values=values, table=table)
+    memory = programs.own_memory(_with_rungs(program, names)[0], arguments)
+    return _kernel(program, axes, names).bind({**arguments, **lengths, **memory}, values=values)
 
 
 @lru_cache(256)

@@ -10,6 +10,8 @@ from workers.compiler.symbolic.expression import (
     Expr,
     Vector,
     cos,
+    entry,
+    is_seldom,
     log,
     normal_pdf,
     power,
@@ -46,7 +48,7 @@ def _chain(y: Expr, i: int, d: Expr, choose: Callable[[Expr, Expr, Expr], Expr])
     """
     a, b = y.args[0], y.args[-1]
     match y.op, i:
-        case ("add", _) | ("sub", 0):
+        case ("add" | "carrying", _) | ("sub", 0):
             return d
         case ("sub", 1) | ("neg", _):
             return -d
@@ -71,6 +73,8 @@ def _chain(y: Expr, i: int, d: Expr, choose: Callable[[Expr, Expr, Expr], Expr])
             return d * normal_pdf(a)
         case "power", _:
             return select(abs(a) > 0, d * (b * power(a, b - 1) if i == 0 else y * log(a)), 0)
+        case "entry", 0:  # a table's tangent is another table
+            return entry(d, b)
         case "abs", _:
             return choose(a, d, -d)
         case (("max" | "min"), _):
@@ -86,12 +90,17 @@ def _plain_choice(x: Expr, if_positive: Expr, otherwise: Expr) -> Expr:
     return select(x > 0, if_positive, otherwise)
 
 
+def partial(y: Expr, i: int, d: Expr) -> Expr:
+    """`d` times the derivative of `y` in its argument `i`, wherever there is one."""
+    return _chain(y, i, d, _plain_choice)
+
+
 def _jumps_in(y: Expr, i: int) -> bool:
     return (y.op == "switch" and i == 0) or y.op == "procedure"
 
 
 def _is_fixed(y: Expr) -> bool:
-    return y.kind != "float" or y.op == "frozen"
+    return y.kind != "float" or y.op in ("frozen", "floor")
 
 
 def push(roots: Sequence[Expr], tangents: Mapping[Expr, Expr], on_jump: OnJump | None = None) -> Vector:
@@ -124,9 +133,45 @@ def pull(roots: Sequence[Expr], adjoints: Sequence[Expr], leaves: Sequence[Expr]
     known: dict[Expr, Expr] = {}
     for root, adjoint in zip(roots, adjoints, strict=True):
         known[root] = known.get(root, ZERO) + adjoint
+    guards = _guards(order, [*roots, *leaves])
     for y in reversed(order):
         if known.get(y, ZERO) is not ZERO:
             for i, x in enumerate(y.args):
                 if x in active:
-                    known[x] = known.get(x, ZERO) + _chain(y, i, known[y], _plain_choice)
+                    guard = _guard_of_argument(y, i, guards[y])
+                    is_branch = len(guard) > len(guards[y])
+                    d = known[y] if is_branch else partial(y, i, known[y])
+                    known[x] = known.get(x, ZERO) + _only_under(guard[len(guards[x]) :], d)
     return tuple(known.get(leaf, ZERO) for leaf in leaves)
+
+
+_Guard = tuple[tuple[Expr, bool], ...]
+"""The conditions on which an expression is used at all, outermost first, and the side of each.
+
+Within a seldom choice, an adjoint is worked out as if they held, and is set to 0 as it leaves them. So
+it costs nothing where they fail, and a NaN on a branch that is not taken does no harm.
+"""
+
+
+def _guard_of_argument(y: Expr, i: int, guard: _Guard) -> _Guard:
+    if y.op not in ("select", "switch") or i == 0 or not (guard or is_seldom(y)):
+        return guard
+    return (*guard, (y.args[0] if y.op == "select" else y.args[0] > 0, i == 1))
+
+
+def _guards(order: Sequence[Expr], unguarded: Sequence[Expr]) -> dict[Expr, _Guard]:
+    """For each expression, the guard that all its uses share."""
+    guards: dict[Expr, _Guard] = dict.fromkeys(unguarded, ())
+    for y in reversed(order):
+        for i, x in enumerate(y.args):
+            new = _guard_of_argument(y, i, guards[y])
+            old = guards.get(x, new)
+            differing = (k for k, (a, b) in enumerate(zip(old, new, strict=False)) if a != b)
+            guards[x] = old[: next(differing, len(new))]
+    return guards
+
+
+def _only_under(guard: _Guard, d: Expr) -> Expr:
+    for condition, holds in reversed(guard):
+        d = select(condition, d, ZERO) if holds else select(condition, ZERO, d)
+    return d

@@ -12,7 +12,23 @@ import numpy as np
 
 from workers.compiler.symbolic.expression import Expr, walk
 
+
+class Entries:
+    """The value of a table. Two are equal if their entries are."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __hash__(self) -> int:
+        return hash(self.array.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Entries) and np.array_equal(self.array, other.array)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
+    "entry": lambda table, i: float(table.array.take(int(i), mode="wrap")),
+    "floor": math.floor,
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -35,6 +51,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "switch": lambda x, a, b: a if x > 0 else b,
 }
 _ON_ARRAYS: dict[str, Callable[..., Any]] = _OPERATIONS | {
+    "entry": lambda table, i: table.array[np.asarray(i).astype(int)],
+    "floor": np.floor,
     "div": np.divide,
     "max": np.maximum,
     "min": np.minimum,
@@ -55,7 +73,7 @@ _TRIALS = 48
 """Points at which `identical` compares: four for each of its twelve mixes of sign and scale."""
 
 
-def evaluate(roots: Sequence[Expr], leaves: Mapping[Expr, float]) -> list[float]:
+def evaluate(roots: Sequence[Expr], leaves: Mapping[Expr, Any]) -> list[float]:
     """Return the values of `roots`, given those of `leaves`. Anything undefined is NaN."""
     values = dict(leaves)
     for x in walk(roots, leaves.__contains__):
@@ -96,11 +114,12 @@ def identical(pairs: Sequence[tuple[Expr, Expr]]) -> bool:
     sides = [side for a, b in pairs if a is not b for side in (a, b)]
     leaves = [x for x in walk(sides) if x.op in ("symbol", "parameter")]
     draw = random.Random(0).random
+    tables = {x: Entries(np.array([draw() for _ in range(7)])) for x in walk(sides) if x.op == "table"}
     defined = [False] * (len(sides) // 2)
     for trial in range(_TRIALS if sides else 0):
         low = -1 if trial % 3 == 2 else 0
         scale = (1, 1, 10, 300)[trial % 4]
-        values = evaluate(sides, {x: scale * (low + (1 - low) * draw()) for x in leaves})
+        values = evaluate(sides, {x: scale * (low + (1 - low) * draw()) for x in leaves} | tables)
         for i, (a, b) in enumerate(zip(values[::2], values[1::2], strict=True)):
             if math.isfinite(a) and math.isfinite(b):
                 if not math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-13):

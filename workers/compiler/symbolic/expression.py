@@ -127,6 +127,16 @@ def lookup(table: str, index: Expr | int, kind: Kind = "float") -> Expr:
     return node("lookup", kind, wrap(index, "int"), data=table)
 
 
+def table(name: str) -> Expr:
+    """An array of real numbers that is given by name. Unlike a lookup's, it can be differentiated."""
+    return node("table", "float", data=name)
+
+
+def entry(of: Expr, index: Real) -> Expr:
+    """An entry of a table. The index is a real expression whose value is a whole number in range."""
+    return node("entry", "float", of, wrap(index))
+
+
 def wrap(value: Real, kind: Kind = "float") -> Expr:
     """Turn a Python number into a constant, and leave an expression as it is."""
     return value if isinstance(value, Expr) else constant(value, kind)
@@ -198,6 +208,11 @@ def log(x: Real) -> Expr:
     return ZERO if x is ONE else node("log", "float", x)
 
 
+def floor(x: Expr) -> Expr:
+    """The whole part of x, to serve as an index. Differentiation treats it as fixed."""
+    return node("floor", "float", x)
+
+
 def sin(x: Real) -> Expr:
     return node("sin", "float", wrap(x))
 
@@ -249,6 +264,15 @@ def select(condition: Expr, if_true: Real, if_false: Real) -> Expr:
     return a if a is b else node("select", a.kind, condition, a, b)
 
 
+def seldom(condition: Expr) -> Expr:
+    """The same condition, marked so that a kernel works out what it selects only where it holds."""
+    return node("seldom", "bool", condition)
+
+
+def is_seldom(x: Expr) -> bool:
+    return x.op == "select" and x.args[0].op == "seldom"
+
+
 def switch(x: Real, if_positive: Real, otherwise: Real) -> Expr:
     """A choice that may jump as `x` crosses zero, which differentiation takes note of."""
     x, a, b = wrap(x), wrap(if_positive), wrap(otherwise)
@@ -265,6 +289,11 @@ def indicator(x: Real) -> Expr:
 def frozen(x: Expr) -> Expr:
     """The value of `x`, which differentiation treats as fixed."""
     return x if x.op in ("constant", "frozen") else node("frozen", "float", x)
+
+
+def carrying(value: Expr, change: Expr) -> Expr:
+    """The first argument, but with the first derivatives of the second added to its own."""
+    return value if change is ZERO else node("carrying", "float", value, change)
 
 
 def procedure(write: Callable[..., Expr], *args: Expr) -> Expr:

@@ -47,7 +47,7 @@ FUNCTIONS = {
     "where": Function(_where, 3),
     "indicator": Function(lambda x: x if x.args[1:] == (ex.ONE, ex.ZERO) else ex.indicator(x)),
 }
-_BINARY: dict[type, Callable[[Expr, Expr], Expr]] = {
+BINARY: dict[type, Callable[[Expr, Expr], Expr]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -119,11 +119,11 @@ class Parser:
                 return -inner(at.operand) if isinstance(sign, ast.USub) else inner(at.operand)
             case ast.BinOp(op=ast.BitXor()):
                 self.refuse(at, "^ is not allowed. Write a power with **.")
-            case ast.BinOp(op=op) if type(op) in _BINARY:
-                return _BINARY[type(op)](inner(at.left), inner(at.right))
-            case ast.Compare(ops=ops) if all(type(op) in _BINARY for op in ops):
+            case ast.BinOp(op=op) if type(op) in BINARY:
+                return BINARY[type(op)](inner(at.left), inner(at.right))
+            case ast.Compare(ops=ops) if all(type(op) in BINARY for op in ops):
                 sides = pairwise(map(inner, [at.left, *at.comparators]))
-                tests = [_BINARY[type(op)](*pair) for op, pair in zip(ops, sides, strict=True)]
+                tests = [BINARY[type(op)](*pair) for op, pair in zip(ops, sides, strict=True)]
                 return math.prod(tests, start=ex.ONE)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 function = self.functions.get(name)

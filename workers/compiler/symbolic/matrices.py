@@ -7,6 +7,11 @@ from collections.abc import Sequence
 from workers.compiler.symbolic.expression import ZERO, Expr, Matrix, Vector, dot, maximum, sqrt
 
 
+def diagonal(entries: Sequence[Expr]) -> Matrix:
+    indices = range(len(entries))
+    return tuple(tuple(entries[i] if i == j else ZERO for j in indices) for i in indices)
+
+
 def times(matrix: Matrix, vector: Sequence[Expr]) -> Vector:
     return tuple(dot(row, vector) for row in matrix)
 

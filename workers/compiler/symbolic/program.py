@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 from workers.compiler.symbolic.expression import Expr, Vector, exp, node, substitute, symbol, walk, wrap
@@ -15,8 +16,9 @@ class Channel:
 
     name: str
     number: int = 0
-    law: Literal["normal", "uniform", "written"] = "normal"
-    """Uniform draws lie in (-1, 1), so that every draw's antithetic twin is its negative."""
+    law: Literal["normal", "uniform", "written", "scratch"] = "normal"
+    """Uniform draws lie in (-1, 1), so that every draw's antithetic twin is its negative. Scratch rows
+    are a kernel's own, and last only while it is at work on the sample."""
     rows: str = "steps"
     """The integer parameter that gives its length."""
 
@@ -32,6 +34,8 @@ class Write:
     channel: Channel
     row: Expr
     value: Expr
+    adds: bool = False
+    """Whether it adds to the row instead. The row is then a table's index, and may differ by sample."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +58,24 @@ class Loop:
 
     @property
     def body(self) -> list[Expr]:
-        return [v.update for v in self.variables] + [w.value for w in self.writes]
+        rows = [w.row for w in self.writes if w.adds]
+        return [v.update for v in self.variables] + [w.value for w in self.writes] + rows
+
+    def with_body(self, body: Iterable[Expr]) -> Loop:
+        """A copy with other expressions in the places of those of `body`."""
+        new = iter(body)
+        variables = tuple(replace(v, update=next(new)) for v in self.variables)
+        writes = [replace(w, value=next(new)) for w in self.writes]
+        moved = tuple(replace(w, row=next(new)) if w.adds else w for w in writes)
+        return replace(self, variables=variables, writes=moved)
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     loops: tuple[Loop, ...]
     outputs: Vector
+    totals: tuple[Channel, ...] = ()
+    """Scratch channels that start at 0 and are added to. Their rows follow the outputs."""
 
     def expressions(self) -> list[Expr]:
         roots: list[Expr] = []
@@ -69,29 +84,35 @@ class Program:
         return walk([*roots, *self.outputs])
 
     def channels(self) -> tuple[Channel, ...]:
+        """Those that a kernel must be given."""
+        return tuple(c for c in self.all_channels() if c.law != "scratch")
+
+    def all_channels(self) -> tuple[Channel, ...]:
         read = [x.data for x in self.expressions() if x.op == "draw"]
         written = [write.channel for loop in self.loops for write in loop.writes]
-        return tuple(dict.fromkeys(read + written))
+        return tuple(dict.fromkeys([*read, *written, *self.totals]))
 
     def substituted(self, values: Mapping[Expr, Expr]) -> Program:
         """Return the program with the keys of `values` replaced, but for its loops' counts and rows."""
+        return self.rewritten(partial(substitute, values=values))
+
+    def rewritten(self, rewrite: Callable[[Sequence[Expr]], Vector]) -> Program:
+        """Return the program with the same expressions put through `rewrite`."""
         loops = []
         for loop in self.loops:
-            new = iter(substitute([*(v.initial for v in loop.variables), *loop.body], values))
-            begun = [replace(v, initial=next(new)) for v in loop.variables]
-            variables = tuple(replace(v, update=next(new)) for v in begun)
-            writes = tuple(replace(write, value=next(new)) for write in loop.writes)
-            loops.append(replace(loop, variables=variables, writes=writes))
-        return Program(tuple(loops), substitute(self.outputs, values))
+            new = iter(rewrite([*(v.initial for v in loop.variables), *loop.body]))
+            begun = tuple(replace(v, initial=next(new)) for v in loop.variables)
+            loops.append(replace(loop, variables=begun).with_body(new))
+        return replace(self, loops=tuple(loops), outputs=rewrite(self.outputs))
 
     def pruned(self) -> Program:
         """Return the program without the variables and writes that no output needs."""
         needed = set(walk(self.outputs))
         loops = []
         for loop in reversed(self.loops):
-            read = {x.data for x in needed if x.op == "draw"}
+            read = {x.data for x in needed if x.op == "draw"}.union(self.totals)
             writes = tuple(write for write in loop.writes if write.channel in read)
-            fresh = [write.value for write in writes]
+            fresh = replace(loop, variables=(), writes=writes).body
             kept: set[Variable] = set()
             while True:
                 needed.update(walk(fresh, needed.__contains__))
@@ -104,13 +125,14 @@ class Program:
                 needed.update(walk([loop.count]))
                 variables = tuple(v for v in loop.variables if v in kept)
                 loops.append(replace(loop, variables=variables, writes=writes))
-        return Program(tuple(reversed(loops)), self.outputs)
+        return replace(self, loops=tuple(reversed(loops)))
 
 
 def side_by_side(original: Program, *programs: Program) -> Program:
     """All the outputs of programs derived from `original`, with the loops that they share run once."""
     loops = joined(original, (loop for program in (original, *programs) for loop in program.loops))
-    return Program(loops, tuple(x for p in programs for x in p.outputs)).pruned()
+    totals = tuple(channel for p in programs for channel in p.totals)
+    return Program(loops, tuple(x for p in programs for x in p.outputs), totals).pruned()
 
 
 def joined(original: Program, versions: Iterable[Loop]) -> tuple[Loop, ...]:

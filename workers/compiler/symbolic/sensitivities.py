@@ -5,11 +5,20 @@ Giles, Advanced Monte Carlo Methods II, pp. 35 to 49.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from workers.compiler.symbolic.derivatives import pull, push
-from workers.compiler.symbolic.expression import ONE, ZERO, Expr, Vector, substitute, symbol, walk
+from workers.compiler.symbolic.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Vector,
+    constant,
+    substitute,
+    symbol,
+    walk,
+)
 from workers.compiler.symbolic.program import Channel, Loop, Program, Variable, Write
 
 
@@ -24,10 +33,13 @@ def _refuse_jump(at: Expr) -> None:
         raise Discontinuous
 
 
-def tangent(program: Program, parameter: Expr) -> Program:
-    """Return a program for the derivatives of this one's outputs in `parameter`."""
+def tangent(program: Program, parameter: Expr, tables: Mapping[Expr, Expr] | None = None) -> Program:
+    """Return a program for the derivatives of this one's outputs in `parameter`.
+
+    `tables` has, for each table that moves with the parameter, the table of its entries' slopes.
+    """
     program = program.pruned()
-    tangents = {parameter: ONE}
+    tangents = {parameter: ONE, **(tables or {})}
     loops = []
     for loop in program.loops:
         starts = push([v.initial for v in loop.variables], tangents, _refuse_jump)
@@ -51,14 +63,20 @@ def tangent(program: Program, parameter: Expr) -> Program:
     return Program(tuple(loops), push(program.outputs, tangents, _refuse_jump))
 
 
-def adjoint(program: Program, parameters: Sequence[Expr]) -> Program:
+def size_name(table: str) -> str:
+    """The integer parameter that gives a table's length."""
+    return f"size of {table}"
+
+
+def adjoint(program: Program, parameters: Sequence[Expr], tables: Sequence[Expr] = ()) -> Program:
     """Return a program for each output's derivative in each parameter, by one sweep an output.
 
+    Its totals are, for each output and each of the `tables`, the derivatives in the table's entries.
     The forward loops write their variables to a tape; a reverse pass recomputes its step from it.
     """
     program = program.pruned()
     tapes = {
-        v: Channel(f"tape {i}", j, "written", rows="longest")
+        v: Channel(f"tape {i}", j, "scratch", rows="longest")
         for i, loop in enumerate(program.loops)
         for j, v in enumerate(loop.variables)
     }
@@ -70,34 +88,66 @@ def adjoint(program: Program, parameters: Sequence[Expr]) -> Program:
         for loop in program.loops
     ]
     outputs: list[Expr] = []
-    for output in program.outputs:
+    totals: list[Channel] = []
+    for number, output in enumerate(program.outputs):
+        sweep = _Sweep(
+            tapes, {x: Channel(x.data, number, "scratch", size_name(x.data)) for x in tables}
+        )
         needed = Program(program.loops, (output,)).pruned().loops
         leaves = [*parameters, *(v.final for loop in needed for v in loop.variables)]
-        bars = pull([output], [ONE], leaves)
+        bars = sweep.outside_loops([output], [ONE], leaves)
         for loop in reversed(needed):
             del leaves[len(leaves) - len(loop.variables) :]
-            reverse, bars = _reverse(loop, tapes, leaves, bars)
-            loops.append(reverse)
+            bars = sweep.through(loop, leaves, bars)
+        loops += sweep.loops
         outputs += bars
-    return Program(tuple(loops), tuple(outputs))
+        totals += sweep.totals.values()
+    return Program(tuple(loops), tuple(outputs), tuple(totals))
 
 
-def _reverse(
-    loop: Loop, tapes: dict[Variable, Channel], outer: list[Expr], bars: Vector
-) -> tuple[Loop, Vector]:
-    """Carry adjoints of `outer` and of the loop's results back to those of `outer` before it."""
-    index = symbol("index", "int")
-    step = loop.count - 1 - index
-    now = [symbol("adjoint") for _ in bars]
-    split = len(outer)
-    inner = [v.now for v in loop.variables]
-    pulled = pull([v.update for v in loop.variables], now[split:], [*outer, *inner])
-    taped = {loop.index: step, **{v.now: tapes[v][step] for v in loop.variables}}
-    variables, after = [], list(bars)
-    for i, d in enumerate(substitute(pulled, taped)):
-        if i >= split or d is not ZERO:
-            after[i] = symbol("adjoint")
-            variables.append(Variable(now[i], after[i], bars[i], d if i >= split else now[i] + d))
-    through_start = pull([v.initial for v in loop.variables], after[split:], outer)
-    before = tuple(a + b for a, b in zip(after, through_start, strict=False))
-    return Loop(index, loop.count, tuple(variables)), before
+class _Sweep:
+    """Builds the reverse loops of one output. `totals` has a channel for each table's adjoints."""
+
+    def __init__(self, tapes: Mapping[Variable, Channel], totals: Mapping[Expr, Channel]) -> None:
+        self.tapes, self.totals = tapes, totals
+        self.loops: list[Loop] = []
+
+    def _pull(
+        self, roots: Sequence[Expr], bars: Sequence[Expr], leaves: Sequence[Expr]
+    ) -> tuple[Vector, tuple[Write, ...]]:
+        """The adjoints of the leaves, and the writes that add up those of the tables' entries."""
+        entries = [x for x in walk(roots) if x.op == "entry" and x.args[0] in self.totals]
+        pulled = pull(roots, bars, [*leaves, *entries])
+        writes = tuple(
+            Write(self.totals[x.args[0]], x.args[1], d, adds=True)
+            for x, d in zip(entries, pulled[len(leaves) :], strict=True)
+            if d is not ZERO
+        )
+        return pulled[: len(leaves)], writes
+
+    def outside_loops(
+        self, roots: Sequence[Expr], bars: Sequence[Expr], leaves: Sequence[Expr]
+    ) -> Vector:
+        pulled, writes = self._pull(roots, bars, leaves)
+        if writes:
+            self.loops.append(Loop(symbol("index", "int"), constant(1, "int"), (), writes))
+        return pulled
+
+    def through(self, loop: Loop, outer: list[Expr], bars: Vector) -> Vector:
+        """Carry adjoints of `outer` and of the loop's results back to those of `outer` before it."""
+        index = symbol("index", "int")
+        step = loop.count - 1 - index
+        now = [symbol("adjoint") for _ in bars]
+        split = len(outer)
+        inner = [v.now for v in loop.variables]
+        pulled, writes = self._pull([v.update for v in loop.variables], now[split:], [*outer, *inner])
+        variables, after = [], list(bars)
+        for i, d in enumerate(pulled):
+            if i >= split or d is not ZERO:
+                after[i] = symbol("adjoint")
+                variables.append(Variable(now[i], after[i], bars[i], d if i >= split else now[i] + d))
+        reverse = Loop(index, loop.count, tuple(variables), writes)
+        taped = {loop.index: step, **{v.now: self.tapes[v][step] for v in loop.variables}}
+        self.loops.append(reverse.with_body(substitute(reverse.body, taped)))
+        through_start = self.outside_loops([v.initial for v in loop.variables], after[split:], outer)
+        return tuple(a + b for a, b in zip(after, through_start, strict=False))

@@ -19,6 +19,8 @@ from workers.finance.exercise.surface import Surface
 from workers.finance.exercise.training import BLOCK, SCOUTS, Recorder, any_shock
 from workers.finance.generated.blueprint import Blueprint
 from workers.finance.generated.paths import GeneratedPaths
+from workers.finance.market_data.dividends import EARLY, CashDividends
+from workers.finance.market_greeks import moved_arrays
 from workers.finance.paths import Variant
 from workers.finance.payoffs.early_exercise import EarlyExercise
 from workers.finance.problem import Problem
@@ -37,6 +39,7 @@ _MOST_RECORDED = 2**30
 _MOST_REFITS = 48
 _JUST_AFTER = 1e-12
 """A share of the maturity that moves a time past its own node, whatever the rounding."""
+_BEFORE_DIVIDEND = 1000 * EARLY
 
 
 class ExerciseBlueprint(Blueprint):
@@ -115,6 +118,12 @@ class ExercisePaths(GeneratedPaths):
             return (lower + "The true price lies between it and upper_bound.",)
         return (lower + "Set payoff.upper_bound = true to gauge it.",)
 
+    def _pillars(self) -> set[float]:
+        """An American option gets a chance of exercise just before each cash dividend."""
+        tables = [own for own in self.problem.market.values() if isinstance(own, CashDividends)]
+        times = [time for own in tables for time in own.times if self._payoff.dates is None]
+        return super()._pillars() | {time - _BEFORE_DIVIDEND for time in times}
+
     def _default_steps(self) -> int:
         """Add steps between exercise dates for the hedge, on which a Bermudan's upper bound rests."""
         one_level = self._payoff.dates is not None and self.blueprint.dynamics.exact
@@ -165,10 +174,12 @@ class ExercisePaths(GeneratedPaths):
     def _fit(self, moved: Mapping[str, float]) -> str:
         """Fit a policy with some numbers moved, and return its table as text for the store."""
         values, grid = {**self.values, **moved}, self._training
+        for key, value in moved.items():
+            values |= moved_arrays(self.problem, key, value)
         stretch = values["payoff.maturity"] - self._payoff.maturity
         slopes = np.interp(grid.times, self.grid.times, self.grid.slopes)
         grid = replace(grid, times=tuple(grid.times + stretch * slopes))
-        arguments = {**values, **grid.tables(1), **self.problem.model.tables(grid.steps)}
+        arguments = {**values, **grid.tables(1), **self.problem.model.step_tables(grid.steps)}
         arguments |= {"one": 1, "steps": grid.steps, "longest": grid.steps}
         arguments["grid maturity"] = values["payoff.maturity"]
         stream = Stream(self.problem.seed, 0, Purpose.TRAINING, self.problem.method.generator)

@@ -14,7 +14,7 @@ from workers.compiler.symbolic.expression import ONE, ZERO, Expr, Vector, lookup
 from workers.finance.exercise.shocks import shock
 from workers.finance.exercise.surface import SLOT, Surface
 from workers.finance.models.base import Model
-from workers.simulation.observers import SHIFT, Observer, Stride
+from workers.simulation.observers import SHIFT, Observer, Stride, at
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class PolicyObserver(Observer):
         wait = ex.maximum(lookup("wait", tick.row), tick.h)
         sooner = ex.maximum(sqrt(lookup("trained wait", tick.row)) - sqrt(wait), 0)
         value = value + noise * (SHIFT * sooner / sqrt(tick.h))
-        discount = dynamics.discounting.to_today(tick.time)
+        discount = at(dynamics.discounting.to_today(tick.time), stride.start)
         net = discount * moneyness - gains
         allowed = (lookup("exercisable", tick.row) > 0) & (moneyness > 0)
         exercised = allowed & (value < moneyness) & (holding > 0)

@@ -43,7 +43,9 @@ def _programs(recorder: Recorder) -> tuple[Program, Program, Program]:
     surface, dynamics = recorder.surface, recorder.surface.dynamics
     tick, move = any_shock(recorder.model, dynamics)
     gain = surface.gain(recorder.recorded(move, _NODE))
-    later = dynamics.discounting.over(tick.time, tick.h) * _LATER[0]
+    drifts = dict(zip(dynamics.coordinates, dynamics.coefficients, strict=False))
+    discount = dynamics.discounting.over(tick.time, tick.h, drifts.__getitem__)
+    later = ex.substitute([tick.during(discount)], {ex.TIME: tick.time})[0] * _LATER[0]
     design = ex.to_float(surface.bin), *pull([surface.value + gain], [ONE], surface.weights), later
     worthwhile = (surface.moneyness > 0) & (surface.value < surface.moneyness)
     decided = select(worthwhile & (lookup("fixing", ROW) > 0), surface.moneyness, later - gain)

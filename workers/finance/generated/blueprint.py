@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.derivatives import push
-from workers.compiler.symbolic.evaluation import evaluate
+from workers.compiler.symbolic.evaluation import Entries, evaluate
 from workers.compiler.symbolic.expression import MIDSTEP, TIME, Expr, Vector
 from workers.compiler.symbolic.program import Channel, Program
 from workers.errors import Refused
@@ -34,6 +37,8 @@ class Shape:
     facts: Facts
     needs: Needs
     fixings_end_early: bool
+    moving_tables: tuple[tuple[str, str], ...]
+    """Each table that follows a key which a Greek differentiates, with that key."""
 
 
 class Blueprint:
@@ -56,7 +61,7 @@ class Blueprint:
         claim = self._claim_on(general)
         needs = replace(
             needs,
-            sharp=needs.sharp or claim.jumps_at_maturity(general),
+            sharp=needs.sharp or claim.jumps_at_maturity(general) or claim.jumps_on_dates(general),
             path_dependent=bool(claim.observers),
             continuous=bool(claim.continuous),
         )
@@ -145,12 +150,25 @@ class Blueprint:
 
     @cached_property
     def timed_formulas(self) -> Vector:
-        """The coefficients, and what the payoff watches between fixings, where they read the time."""
+        """The coefficients, and what the payoff watches between fixings, where they read the time.
+
+        An index into a table does not count, since the grid holds that table's times.
+        """
         watched = [y for o in self.claim.observers if (y := o.between_fixings) is not None]
         formulas = dict.fromkeys([*self.dynamics.coefficients, *watched])
-        if not ex.depends(formulas, [TIME, MIDSTEP]):
-            return ()
-        return tuple(x for x in formulas if ex.depends([x], [TIME, MIDSTEP]))
+
+        def read_time(roots: Iterable[Expr]) -> bool:
+            return not {TIME, MIDSTEP}.isdisjoint(ex.walk(roots, lambda x: x.op == "entry"))
+
+        return tuple(x for x in formulas if read_time([x])) if read_time(formulas) else ()
+
+    @cached_property
+    def interpolates(self) -> bool:
+        """Whether the equation or the payoff reads a table at a state, and so has kinks unmarked."""
+        watched = (y for own in self.claim.watched.values() for y in own)
+        nodes = ex.walk([*self.dynamics.coefficients, *self.claim.formulas, *watched])
+        read = ex.walk(x.args[1] for x in nodes if x.op == "entry")
+        return any(x.op == "symbol" and x not in (TIME, MIDSTEP) for x in read)
 
     @cached_property
     def jumps_with_state(self) -> bool:
@@ -166,7 +184,7 @@ class Blueprint:
         """
         barrier = any(o.knocks_out for o in self.claim.continuous)
         random_volatility = len(self.dynamics.states) > len(self.dynamics.assets)
-        is_rough = self.claim.mixed or self.jumps_with_state
+        is_rough = self.claim.mixed or self.jumps_with_state or self.interpolates
         return bool(self.timed_formulas) or (barrier and random_volatility) or is_rough
 
     @cached_property
@@ -182,7 +200,7 @@ class Blueprint:
     def check_plain_paths(self, jointly: bool) -> None:
         """Refuse statistics of outputs whose law, or `jointly` whose joint law, no path here has."""
         claim, barriers = self.claim, self._bridged_barriers
-        reads_a_time = any(ex.depends(claim.outputs.values(), o.timed_symbols) for o in barriers)
+        reads_a_time = any(ex.depends(claim.formulas, o.timed_symbols) for o in barriers)
         has_rivals = bool(barriers) and len(claim.continuous) > 1
         are_apart = (
             jointly and not (claim.shares_bridges or claim.mixed) and self.method.monitoring == "bridge"
@@ -198,8 +216,7 @@ class Blueprint:
         """The claim in which a path survives or not, by one draw against its chance."""
         draw = Channel("survival", 0, "uniform", "one")[0]
         alive = {o.symbols[0]: ex.indicator(o.symbols[0] - draw) for o in self._bridged_barriers}
-        drawn = ex.substitute(claim.outputs.values(), alive)
-        return replace(claim, outputs=dict(zip(claim.outputs, drawn, strict=True)))
+        return claim.rewritten(lambda formulas: ex.substitute(formulas, alive))
 
     def is_exact(self, variant: Variant) -> bool:
         """Whether level 0 has no bias."""
@@ -210,9 +227,11 @@ class Blueprint:
         bridged = self.method.monitoring == "bridge" and not straight_last_step
         return self.dynamics.exact and bridged and claim.bridges_exactly(self.dynamics)
 
-    def at_start(self, values: Mapping[str, float]) -> dict[Expr, float]:
-        """A value for each parameter and coordinate as a path starts, and 1 for each memory."""
-        given = {ex.parameter(key): value for key, value in values.items()}
+    def at_start(self, values: Mapping[str, Any]) -> dict[Expr, Any]:
+        """A value for each parameter, table and coordinate as a path starts, and 1 for each memory."""
+        tables = {key: x for key, x in values.items() if isinstance(x, np.ndarray)}
+        given = {ex.parameter(key): x for key, x in values.items() if key not in tables}
+        given.update((ex.table(key), Entries(x)) for key, x in tables.items())
         initial = evaluate(self.dynamics.initial, given)
         given.update(zip(self.dynamics.coordinates, initial, strict=True))
         return given | {x: 1.0 for observer in self.claim.observers for x in observer.symbols}
@@ -237,6 +256,10 @@ class Blueprint:
             raise Refused(found)
         return found
 
+    @property
+    def has_density(self) -> bool:
+        return self.dynamics.diffusive and not self.shape.facts.degenerate and not self.jump_adapted
+
     def _check(self, variant: Variant) -> None:
         """Refuse a variant whose mean would be wrong, or whose variance would have no bound."""
         dynamics, name = self.dynamics, variant.smoothing
@@ -247,8 +270,9 @@ class Blueprint:
             )
         if name == "conditional" and variant.derivatives and self.shape.fixings_end_early:
             raise Refused("the last step comes after the last fixing, so smoothing it does nothing.")
-        has_density = dynamics.diffusive and not self.shape.facts.degenerate and not self.jump_adapted
-        if name in ("vibrato", "likelihood_ratio") and variant.derivatives and not has_density:
+        if self.interpolates and any(order > 1 for _, order in variant.derivatives):
+            raise Refused("a table is linear between its points, so a sample has no second derivative.")
+        if name in ("vibrato", "likelihood_ratio") and variant.derivatives and not self.has_density:
             raise Refused(f"{name} needs each step to have a smooth density, and here it has none.")
         one_level = self.method.level is not None and dynamics.step is dynamics.gaussian_step
         needs_no_levels = self.is_exact(variant) and self.method.planner == "adaptive"
@@ -264,12 +288,12 @@ class Blueprint:
         if variant.plain:
             dynamics, claim = replace(dynamics, twin=False), self._with_hits_drawn(claim)
         if variant.widened:
-            widened = ex.rewrite(claim.outputs.values(), widen)
-            claim = replace(claim, outputs=dict(zip(claim.outputs, widened, strict=True)))
+            claim = claim.rewritten(lambda formulas: ex.rewrite(formulas, widen))
         if self.jump_adapted and dynamics.jump_rate is not None:
             clock = jump_adapted_clock(self.shape.needs.maturity_moves, dynamics.jump_rate)
         else:
             clock = fixed_clock(self.shape.needs.maturity_moves, dynamics.jump_rate)
         refinement = self.method.refinement if coupled else 1
         paths = Coupling(dynamics, claim, clock, self.method.monitoring, refinement)
-        return with_derivatives(SMOOTHINGS[variant.smoothing](paths), variant, len(claim.outputs))
+        program = SMOOTHINGS[variant.smoothing](paths)
+        return with_derivatives(program, variant, len(claim.outputs), self.shape.moving_tables)

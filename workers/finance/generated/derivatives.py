@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import Expr
 from workers.compiler.symbolic.program import Program, side_by_side
 from workers.compiler.symbolic.sensitivities import Discontinuous, adjoint, tangent
 from workers.errors import Refused
+from workers.finance.market_greeks import slope_name
 from workers.finance.paths import Variant
 
 
@@ -26,28 +30,43 @@ def widen(x: Expr) -> Expr:
     return x
 
 
-def with_derivatives(program: Program, variant: Variant, outputs: int) -> Program:
+def with_derivatives(
+    program: Program, variant: Variant, outputs: int, moving_tables: Sequence[tuple[str, str]]
+) -> Program:
     """The program with the variant's rows: so many outputs, if it has them, then their derivatives."""
     parts = []
     for key, order in variant.derivatives:
         part = program
+        tables = {ex.table(x): ex.table(slope_name(x, key)) for x, by in moving_tables if by == key}
         try:
             for _ in range(order):
-                part = tangent(part, ex.parameter(key))
+                part = tangent(part, ex.parameter(key), tables)
         except Discontinuous:
             what = "slope" if part is not program else "value"
             raise Refused(
                 f"a sample's {what} jumps as {key} moves, so differentiating it would miss the jump."
             ) from None
         parts.append(part)
-    keys = [key for key, order in variant.derivatives if order == 1]
-    if variant.adjoint and keys:
-        swept = adjoint(program, [ex.parameter(key) for key in keys])
+    moves_tables = {key for _, key in moving_tables}
+    keys = [
+        k
+        for k, order in variant.derivatives
+        if variant.adjoint and order == 1 and k not in moves_tables
+    ]
+    if keys or variant.tables:
+        swept = adjoint(program, [*map(ex.parameter, keys)], [*map(ex.table, variant.tables)])
         for i, (key, order) in enumerate(variant.derivatives):
-            if order == 1:
+            if order == 1 and key in keys:
                 parts[i] = Program(swept.loops, swept.outputs[keys.index(key) :: len(keys)])
+        parts.append(replace(swept, outputs=()))
     whole = side_by_side(program, *([program] if variant.price else []), *parts)
+    if any(x.op == "carrying" for x in whole.expressions()):
+        whole = whole.rewritten(lambda roots: ex.rewrite(roots, _without_carrying)).pruned()
     # From each part's fine and coarse outputs to all the fine ones, then all the coarse ones.
     sides = len(program.outputs) // outputs
     rows = sorted(range(len(whole.outputs)), key=lambda i: i // outputs % sides)
-    return Program(whole.loops, tuple(whole.outputs[i] for i in rows))
+    return replace(whole, outputs=tuple(whole.outputs[i] for i in rows))
+
+
+def _without_carrying(x: Expr) -> Expr:
+    return x.args[0] if x.op == "carrying" else x

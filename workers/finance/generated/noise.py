@@ -22,9 +22,12 @@ from workers.finance.generated.blueprint import Blueprint
 from workers.finance.ladders import Ladders, columns_for
 from workers.finance.paths import Variant
 from workers.simulation.schedule import Schedule
+from workers.simulation.smoothing import PINNED
 
 QUIET = 0.02
 """Noise below this share of a path's other noise counts as none. Above it a pilot sees the kink."""
+_INSTANT = 1e-7
+"""A last step below this share of the maturity, as after a dividend then, has no noise to speak of."""
 _EVEN_TIMES = 16
 _OFFSETS = 0.97 * 2.0 ** (np.arange(-80, 33) / 8)
 """How far from its start a coordinate is moved, in units of its size, to find a kink."""
@@ -55,10 +58,11 @@ class NoiseCheck:
         """Why a variant's derivatives would be wrong with this run's numbers, if they would."""
         if not variant.derivatives or variant.controls or variant.widened:
             return ""
-        if variant.smoothing == "likelihood_ratio" and self._lacks_density:
+        if variant.smoothing in ("likelihood_ratio", *PINNED) and self._lacks_density:
             return "some step has next to no noise, so it has no density."
         barriers = [o.between_fixings for o in self._blueprint.claim.continuous if o.knocks_out]
-        if barriers and self._is_ever_quiet([gap for gap in barriers if gap is not None]):
+        ends_abruptly = self._last_start > (1 - _INSTANT) * self._schedule.maturity
+        if barriers and (ends_abruptly or self._is_ever_quiet([x for x in barriers if x is not None])):
             return "some step has next to no noise, so a sample's value jumps at the barrier."
         if variant.smoothing in ("conditional", "vibrato") and self._last_step_is_quiet:
             # Without noise the expectation is the payoff itself, which may have the derivative.
@@ -68,7 +72,7 @@ class NoiseCheck:
         return ""
 
     @cached_property
-    def _start(self) -> dict[Expr, float]:
+    def _start(self) -> dict[Expr, Any]:
         return self._blueprint.at_start(self._values)
 
     @cached_property

@@ -21,6 +21,7 @@ from workers.finance.paths import Variant
 from workers.finance.problem import Problem
 from workers.finance.recipe import compose
 from workers.simulation.grid import Grid
+from workers.simulation.interpolation import knots_in_time
 from workers.simulation.schedule import Schedule
 from workers.simulation.smoothing import LAST_STEP
 from workers.streams.distributions import MAX_POISSON_MEAN, most_events
@@ -36,6 +37,7 @@ _JUMP_ROOM = 1.05
 class GeneratedPaths:
     is_fitted = False
     silent_steps = 64.0
+    pathwise_smoothings: tuple[str, ...] = ("none",)
     blueprint_type: ClassVar[type[Blueprint]] = Blueprint
 
     def __init__(self, problem: Problem) -> None:
@@ -54,7 +56,8 @@ class GeneratedPaths:
             time_dependence.together(time_dependence.with_nodes(own, maturity) for own in features),
             blueprint.shape.needs.scheduled,
         )
-        self.schedule = problem.payoff.schedule().with_changes(demands.changes if is_scheduled else ())
+        changes = *(demands.changes if is_scheduled else ()), *self._pillars()
+        self.schedule = problem.payoff.schedule().with_changes(changes)
         self._noise = NoiseCheck(
             blueprint, self.values, problem.ladders, self.schedule, self._longest_step()
         )
@@ -66,7 +69,7 @@ class GeneratedPaths:
             demands = time_dependence.together(
                 time_dependence.without_nodes(own, self.grid) for own in features
             )
-        self.notes, self._flaw = demands.notes, demands.flaw
+        self.notes, self._flaw = demands.notes + problem.model.notes(), demands.flaw
         for_the_scheme = resolution.trusted_steps(
             blueprint, self.values, problem.ladders, self._stiffness
         )
@@ -76,12 +79,12 @@ class GeneratedPaths:
         most_jumps = most_events(_JUMP_ROOM * self._mean_jumps) if blueprint.jump_adapted else 0
         self._nodes = self.grid.steps + most_jumps
 
-        self.values |= {"grid maturity": maturity, "fixings": sum(self.grid.fixings)}
+        self.values |= {"grid maturity": maturity, "fixings": float(len(self.schedule.fixings))}
         self.values |= {"fixed steps": self.grid.steps, "most jumps": most_jumps}
         if problem.greeks and problem.greeks.smoothing_width:
             self.values["greeks.smoothing_width"] = problem.greeks.smoothing_width
 
-    def _choose_blueprint(self) -> tuple[Blueprint, dict[str, float]]:
+    def _choose_blueprint(self) -> tuple[Blueprint, dict[str, Any]]:
         """The blueprint for a grid with a node at each jump in time, if the run can have that grid."""
         if self.problem.definition > 1:
             found = shared_blueprint(self.blueprint_type, self.problem, scheduled=True)
@@ -89,6 +92,13 @@ class GeneratedPaths:
             if time_dependence.can_be_scheduled(*found, self.problem.ladders):
                 return found
         return shared_blueprint(self.blueprint_type, self.problem, scheduled=False)
+
+    def _pillars(self) -> set[float]:
+        """The times at which market data, or a table in time, changes the dynamics."""
+        if not self.problem.market:
+            return set()
+        in_formulas = knots_in_time(self.blueprint.timed_formulas, self.values)
+        return self.problem.model.pillars(self.problem.payoff.maturity) | in_formulas
 
     def _ladders_of(self, blueprint: Blueprint) -> dict[str, Ladders]:
         """The ladders of each output and control that reads any."""
@@ -132,6 +142,10 @@ class GeneratedPaths:
             needs_no_noise = ("conditional",) if order == 1 and not self.payoff_jumps else ()
             return tuple(name for name in smoothings if name not in LAST_STEP or name in needs_no_noise)
         return smoothings
+
+    @property
+    def differences_slopes(self) -> bool:
+        return self.blueprint.interpolates
 
     @property
     def leeway(self) -> tuple[float, float]:
@@ -197,7 +211,7 @@ class GeneratedPaths:
         if self.blueprint.jump_adapted:
             return {name: x for name, x in self.grid.tables(1).items() if name != "step"}
         tables = self.grid.tables(self._parts(level))
-        return tables | self.problem.model.tables(len(tables["step"]))
+        return tables | self.problem.model.step_tables(len(tables["step"]))
 
     def channels(self, variant: Variant, coupled: bool) -> tuple[Channel, ...]:
         channels = self.blueprint.built(variant, coupled)[1]

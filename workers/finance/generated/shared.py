@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable
+from typing import Any
 
 from workers.finance.generated.blueprint import Blueprint, Shape
+from workers.finance.market_greeks import entry_values, slope_name, slopes
 from workers.finance.models.base import Needs
 from workers.finance.parameters import split, symbolic
 from workers.finance.problem import Problem
@@ -18,14 +20,15 @@ _lock = threading.Lock()
 
 def shared_blueprint(
     kind: type[Blueprint], problem: Problem, scheduled: bool
-) -> tuple[Blueprint, dict[str, float]]:
+) -> tuple[Blueprint, dict[str, Any]]:
     """The blueprint of all runs of this problem's shape, and the problem's numbers by dotted key."""
     model, payoff, method = problem.model, problem.payoff, problem.method
     differentiated = problem.differentiated
     second_order = any(greek.order == 2 for greek in problem.requested_greeks())
     needs = Needs(method.scheme, differentiated, second_order, scheduled, tames=problem.definition > 1)
-    shape = Shape(model.facts(), needs, payoff.schedule().fixings_end_early)
     model_shape, model_numbers = split(model, "model")
+    moving = slopes(problem, model_numbers)
+    shape = Shape(model.facts(), needs, payoff.schedule().fixings_end_early, tuple(moving))
     payoff_shape, payoff_numbers = split(payoff, "payoff", differentiated)
     key = model_shape, payoff_shape, split(method, "method")[0], shape
     with _lock:
@@ -38,4 +41,5 @@ def shared_blueprint(
         blueprint = _blueprints[key]
         # Built under the lock, or two threads would each make symbols of their own.
         _ = blueprint.claim, blueprint.controls
-    return blueprint, model_numbers | payoff_numbers | model.derived()
+    for_greeks = {slope_name(*at): x for at, x in moving.items()} | entry_values(problem)
+    return blueprint, model_numbers | payoff_numbers | model.derived() | payoff.derived() | for_greeks

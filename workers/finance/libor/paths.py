@@ -43,7 +43,8 @@ class LiborPaths:
     walks = 1
     scheme = "log_euler"
     smoothing = "none"
-    is_fitted = payoff_jumps = False
+    pathwise_smoothings: tuple[str, ...] = ("none",)
+    is_fitted = payoff_jumps = differences_slopes = False
     can_be_probed = True
     trusted_steps = silent_steps = 0.0
     leeway = math.inf, math.inf

@@ -5,7 +5,16 @@ from workers.finance.models.equations import Equations
 from workers.finance.models.gbm import Gbm
 from workers.finance.models.heston import Heston
 from workers.finance.models.libor import Libor
+from workers.finance.models.local_volatility import LocalVolatility
 from workers.finance.models.merton import Merton
 from workers.finance.models.variance_gamma import VarianceGamma
 
-MODELS: tuple[type[Model], ...] = (Gbm, Heston, Merton, VarianceGamma, Libor, Equations)
+MODELS: tuple[type[Model], ...] = (
+    Gbm,
+    LocalVolatility,
+    Heston,
+    Merton,
+    VarianceGamma,
+    Libor,
+    Equations,
+)

@@ -7,10 +7,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from workers.compiler.symbolic.expression import Expr
+from workers.finance.market_data.base import or_table, table_name
+from workers.finance.market_data.curves import RateCurve, VolatilityCurve, forward_rate, integral_of
+from workers.finance.market_data.dividends import CashDividends
+from workers.finance.parameters import market_tables
 from workers.schema.table import Table
-from workers.schema.values import Positive, Rate
+from workers.schema.values import NonNegative, Positive, Rate
 from workers.simulation.dynamics import Dynamics
+
+Rates = or_table(Rate, RateCurve)
+Volatilities = or_table(NonNegative, VolatilityCurve)
 
 WIDE_VARIANCE = 1.0
 """Beyond this variance of an asset's logarithm, much of the asset's own variance is in rare paths."""
@@ -86,11 +95,28 @@ class Model(Table):
     def facts(self) -> Facts:
         return Facts()
 
-    def derived(self) -> dict[str, float]:
-        """Parameters that the kernel takes beside the table's own numbers."""
+    def derived(self) -> dict[str, Any]:
+        """Parameters and arrays that the kernel takes beside the table's own numbers."""
         return {}
 
-    def tables(self, steps: int) -> dict[str, Any]:
+    def pillars(self, maturity: float) -> set[float]:
+        """The times at which its market data changes the dynamics, which every grid must hold."""
+        tables = market_tables(self, "model").values()
+        return {time for own in tables for time in own.pillars(maturity)}
+
+    def responses(self, key: str, changes: np.ndarray) -> dict[str, np.ndarray]:
+        """How each of the kernel's tables moves, for each column of small changes in a key's entries.
+
+        A key that holds a number has one entry.
+        """
+        own = market_tables(self, "model").get(key)
+        return {table_name(key): own.response(changes)} if own else {}
+
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of a result must know about the model."""
+        return ()
+
+    def step_tables(self, steps: int) -> dict[str, Any]:
         """Tables that the kernel looks up, for a path of so many steps."""
         return {}
 
@@ -137,8 +163,15 @@ class OneAsset(Model):
     """A risk-neutral model of a single asset."""
 
     spot: Positive
-    rate: Rate
-    dividend: Rate = 0.0
+    rate: Rates  # type: ignore[valid-type]
+    dividend: Rates = 0.0  # type: ignore[valid-type]
+    cash_dividends: CashDividends | None = None
 
-    def prepaid_forwards(self, maturity: float) -> tuple[float, ...]:
-        return (self.spot * math.exp(-self.dividend * maturity),)
+    def carry(self) -> Expr:
+        """The rate less the dividend yield, as symbols."""
+        return forward_rate(self.rate) - forward_rate(self.dividend)
+
+    def prepaid_forwards(self, maturity: float) -> tuple[float, ...] | None:
+        if self.cash_dividends:
+            return None
+        return (self.spot * math.exp(-integral_of(self.dividend, maturity)),)

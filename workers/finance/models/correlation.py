@@ -59,7 +59,7 @@ class Correlated(Model):
         singular = self.correlation is not None and _root(self.correlation, self.factors)[1]
         return Facts(degenerate=singular, singular_correlation=singular)
 
-    def derived(self) -> dict[str, float]:
+    def derived(self) -> dict[str, Any]:
         if self.correlation is None:
             return {}
         root, _ = _root(self.correlation, self.factors)

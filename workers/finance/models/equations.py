@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import keyword
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from workers.compiler.symbolic.expression import TIME, ZERO, Expr, depends, substitute, symbol, wrap
-from workers.compiler.symbolic.formula import parse
+from workers.compiler.symbolic.expression import (
+    TIME,
+    ZERO,
+    Expr,
+    depends,
+    parameter,
+    substitute,
+    symbol,
+    wrap,
+)
+from workers.compiler.symbolic.formula import FUNCTIONS, parse
+from workers.finance.market_data.base import or_table
+from workers.finance.market_data.curves import RateCurve, discounting_at
+from workers.finance.market_data.functions import FunctionTable
 from workers.finance.models.base import Facts, Needs
 from workers.finance.models.correlation import MAX_FACTORS, Correlated
 from workers.schema.table import BadKey
-from workers.schema.text import suggestion
-from workers.schema.values import Formula, Rate
-from workers.simulation.discounting import Discounting
+from workers.schema.text import read_number, suggestion
+from workers.schema.values import Formula, Rate, either
+from workers.simulation.discounting import PathDiscounting
 from workers.simulation.dynamics import Dynamics
 from workers.simulation.schemes import apply_scheme
 from workers.simulation.schemes.sde import Sde
@@ -24,6 +37,17 @@ from workers.simulation.time_conditions import at_midstep
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _number_or_formula(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return read_number(value)
+    return value
+
+
+_ShortRate = Annotated[either(Rate, Formula, str), BeforeValidator(_number_or_formula)]  # type: ignore[valid-type]
+_MAX_TABLES = 100
+_PATH_FUNCTIONS = ("average", "integral", "minimum", "maximum", "pay", "stop")
 
 
 class Equations(Correlated):
@@ -35,8 +59,9 @@ class Equations(Correlated):
     )
 
     kind: Literal["sde"]
-    rate: Rate = 0.0
+    rate: or_table(_ShortRate, RateCurve) = 0.0  # type: ignore[valid-type]
     parameters: dict[str, Rate] = Field(default={})
+    tables: Annotated[dict[str, FunctionTable], Field(max_length=_MAX_TABLES)] = Field(default={})
     initial: Annotated[dict[str, Rate], Field(min_length=1, max_length=MAX_FACTORS)]
     drift: dict[str, Formula]
     diffusion: dict[str, Annotated[tuple[Formula, ...], BeforeValidator(_listed)]]
@@ -47,10 +72,10 @@ class Equations(Correlated):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for table in ("initial", "parameters"):
+        taken = {"initial": (), "parameters": self.initial, "tables": (*FUNCTIONS, *_PATH_FUNCTIONS)}
+        for table, others in taken.items():
             for name in getattr(self, table):
-                taken = name == "t" or (table == "parameters" and name in self.initial)
-                if taken or not name.isidentifier() or keyword.iskeyword(name):
+                if name in ("t", *others) or not name.isidentifier() or keyword.iskeyword(name):
                     raise BadKey(f"{table}.{name}", "is taken, or is no name. Rename it.")
         for table in ("drift", "diffusion"):
             for name in getattr(self, table):
@@ -74,6 +99,14 @@ class Equations(Correlated):
         not_positive = frozenset(name for name, start in self.initial.items() if start <= 0)
         return replace(super().facts(), not_positive=not_positive)
 
+    def derived(self) -> dict[str, Any]:
+        shift = {"model.rate": 0.0} if isinstance(self.rate, str) else {}
+        return super().derived() | shift
+
+    def pillars(self, maturity: float) -> set[float]:
+        """A curve here only discounts, so it needs no nodes."""
+        return set()
+
     def greek(self, name: str) -> tuple[str, float] | None:
         keys = {"delta": f"model.initial.{next(iter(self.initial))}", "rho": "model.rate"}
         return (keys[name], 1.0) if name in keys else None
@@ -82,9 +115,12 @@ class Equations(Correlated):
         states = {name: symbol(name) for name in self.initial}
         parameters = {name: wrap(value) for name, value in self.parameters.items()}
         names = {"t": TIME, **states, **parameters}
-        drift = tuple(parse(self.drift[x], f"model.drift.{x}", names) for x in states)
+        tables: dict[str, Any] = self.tables
+        own = {name: table.function for name, table in tables.items()}
+        functions = FUNCTIONS | own
+        drift = tuple(parse(self.drift[x], f"model.drift.{x}", names, functions) for x in states)
         diffusion = tuple(
-            tuple(parse(f, f"model.diffusion.{x}[{j}]", names) for j, f in enumerate(row))
+            tuple(parse(f, f"model.diffusion.{x}[{j}]", names, functions) for j, f in enumerate(row))
             if (row := self.diffusion.get(x))
             else (ZERO,) * self.factors
             for x in states
@@ -95,18 +131,34 @@ class Equations(Correlated):
             drift,
             diffusion,
             *self.correlation_and_root(needs, facts),
-            discounting=Discounting(wrap(self.rate)),
+            discounting=discounting_at(0.0 if isinstance(self.rate, str) else self.rate),
             not_positive=facts.not_positive,
             parameters=parameters,
             tames=needs.tames,
         )
-        if not needs.scheduled:
-            return apply_scheme(needs.scheme, sde)
-        clocks = _clocks(sde)
-        dynamics = apply_scheme(
-            needs.scheme, sde.rewritten(lambda x: at_midstep(substitute(x, clocks)))
-        )
-        return replace(dynamics, states={**dynamics.states, **{x.data: t for x, t in clocks.items()}})
+        clocks = _clocks(sde) if needs.scheduled else {}
+        if isinstance(self.rate, str):
+            shift = parameter("model.rate") if "model.rate" in needs.differentiated else ZERO
+            sde = _with_short_rate(sde, parse(self.rate, "model.rate", names, functions) + shift)
+        if needs.scheduled:
+            sde = sde.rewritten(lambda x: at_midstep(substitute(x, clocks)))
+        dynamics = apply_scheme(needs.scheme, sde)
+        named = {name: clocks.get(x, dynamics.states[name]) for name, x in states.items()}
+        return replace(dynamics, states=named, functions=own)
+
+
+def _with_short_rate(sde: Sde, rate: Expr) -> Sde:
+    """The equation with one more state, the integral of the rate, by which it discounts."""
+    integral = symbol("integral of the rate")
+    return replace(
+        sde,
+        states=(*sde.states, integral),
+        initial=(*sde.initial, ZERO),
+        drift=(*sde.drift, rate),
+        diffusion=(*sde.diffusion, (ZERO,) * len(sde.root)),
+        discounting=PathDiscounting(integral),
+        not_positive=sde.not_positive | {integral.data},
+    )
 
 
 def _clocks(sde: Sde) -> dict[Expr, Expr]:

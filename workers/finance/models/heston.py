@@ -9,10 +9,11 @@ from typing import ClassVar, Literal
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import ONE, ZERO, sqrt
 from workers.errors import Refused
+from workers.finance.market_data.curves import discounting_at
+from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs, OneAsset, as_expressions
 from workers.finance.models.heston_exact import ExactHeston
 from workers.schema.values import Correlation, NonNegative
-from workers.simulation.discounting import Discounting
 from workers.simulation.dynamics import Dynamics
 from workers.simulation.schemes import apply_scheme
 from workers.simulation.schemes.sde import Sde
@@ -74,31 +75,36 @@ class Heston(OneAsset):
 
     def dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
         assert isinstance(facts, HestonFacts)
+        return with_dividends(self._between_dividends(needs, facts), [self.cash_dividends])
+
+    def _between_dividends(self, needs: Needs, facts: HestonFacts) -> Dynamics:
         if needs.scheme == "exact" and not facts.noisy:
             raise Refused("method.scheme exact needs model.vol_of_variance above 1e-6. Use auto.")
-        spot, variance, kappa, theta, xi, rho, rate, dividend = as_expressions(
+        spot, variance, kappa, theta, xi, rho = as_expressions(
             *(self.spot, self.variance, self.mean_reversion, self.long_variance),
-            *(self.vol_of_variance, self.correlation, self.rate, self.dividend),
+            *(self.vol_of_variance, self.correlation),
         )
+        carry, discounting = self.carry(), discounting_at(self.rate)
         # A truncated variance barely couples once it can reach zero, and missing Lévy areas
         # spoil the coupling of a jump in the payoff or its slope.
         exact_is_best = not facts.feller or (needs.sharp and not needs.continuous)
         if needs.scheme == "exact" or (needs.scheme == "auto" and facts.noisy and exact_is_best):
             kappa = ex.maximum(kappa, 1e-6)
             exact = ExactHeston(
-                spot, variance, kappa, theta, xi, rho, rate, dividend, facts.above_one_degree
+                spot, variance, kappa, theta, xi, rho, carry, discounting, facts.above_one_degree
             )
-            return exact.watched() if needs.continuous else exact.at_fixings(needs.path_dependent)
+            is_watched = needs.continuous or self.cash_dividends is not None
+            return exact.watched() if is_watched else exact.at_fixings(needs.path_dependent)
         s, v = ex.symbol("S"), ex.symbol("V")
         volatility = sqrt(ex.maximum(v, 0))
         sde = Sde(
             states=(s, v),
             initial=(spot, variance),
-            drift=((rate - dividend) * s, ZERO),
+            drift=(carry * s, ZERO),
             diffusion=((volatility * s, ZERO), (ZERO, xi * volatility)),
             correlation=((ONE, rho), (rho, ONE)),
             root=((ONE, ZERO), (rho, sqrt(1 - rho * rho))),
-            discounting=Discounting(rate),
+            discounting=discounting,
             reversion={1: (kappa, theta)},
         )
         return apply_scheme(needs.scheme, sde)

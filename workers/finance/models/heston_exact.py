@@ -24,8 +24,8 @@ class ExactHeston:
     theta: Expr
     xi: Expr
     rho: Expr
-    rate: Expr
-    dividend: Expr
+    carry: Expr
+    discounting: Discounting
     above_one_degree: bool
 
     @property
@@ -65,7 +65,7 @@ class ExactHeston:
         """The part of the step in log S that the variance's path decides."""
         (before, after, _), area = noise.more, self.integral(noise, tick.h)
         driven = (after - before + self.kappa * (area - self.theta * tick.h)) * (self.rho / self.xi)
-        return (self.rate - self.dividend) * tick.h - area / 2 + driven
+        return tick.during(self.carry) * tick.h - area / 2 + driven
 
     def volatility(self, tick: Tick, noise: Noise) -> Expr:
         return sqrt(self.integral(noise, tick.h) * (1 / tick.h))
@@ -96,7 +96,7 @@ class ExactHeston:
             initial=(ex.log(self.spot), self.variance),
             states={"S": exp(log_s), "V": v},
             assets=(exp(log_s),),
-            discounting=Discounting(self.rate),
+            discounting=self.discounting,
             factors=1,
             noise=self.noise,
             step=self.step,

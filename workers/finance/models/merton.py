@@ -8,17 +8,24 @@ from typing import ClassVar, Literal
 
 from workers.compiler.symbolic.expression import ONE, Vector, exp, maximum, select, sqrt, symbol
 from workers.compiler.symbolic.program import Channel
+from workers.finance.market_data.curves import (
+    discounting_at,
+    forward_volatility,
+    mean_volatility,
+    spread_by,
+)
+from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import (
     RARE,
     WIDE_VARIANCE,
     Facts,
     Needs,
     OneAsset,
+    Volatilities,
     as_expressions,
     lognormal_share_beyond_reach,
 )
 from workers.schema.values import NonNegative, Rate
-from workers.simulation.discounting import Discounting
 from workers.simulation.dynamics import Dynamics, Noise, Tick
 from workers.simulation.schedule import MATURITY
 from workers.simulation.schemes import apply_scheme
@@ -34,7 +41,7 @@ class Merton(OneAsset):
     tail_channels: ClassVar[tuple[str, ...]] = ("brownian", "jump count", "jump total", "jump size")
 
     kind: Literal["merton"]
-    volatility: NonNegative
+    volatility: Volatilities  # type: ignore[valid-type]
     jump_rate: NonNegative
     jump_mean: Rate
     jump_std: NonNegative
@@ -56,20 +63,23 @@ class Merton(OneAsset):
             chance *= jumps / count
             weighted_chance *= weighted_jumps / count
             reached += weighted_chance
-        diffusion = lognormal_share_beyond_reach(self.volatility * self.volatility * maturity)
+        volatility = mean_volatility(self.volatility, maturity)
+        diffusion = lognormal_share_beyond_reach(volatility * volatility * maturity)
         return max(1 - reached, diffusion)
 
     def whole_volatility(self, maturity: float) -> float:
         jumps = self.jump_rate * (self.jump_mean * self.jump_mean + self.jump_std * self.jump_std)
-        return math.sqrt(self.volatility * self.volatility + jumps)
+        volatility = mean_volatility(self.volatility, maturity)
+        return math.sqrt(volatility * volatility + jumps)
 
     def dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
-        spot, rate, jump_rate, mean, std = as_expressions(
-            self.spot, self.rate, self.jump_rate, self.jump_mean, self.jump_std
+        spot, jump_rate, mean, std = as_expressions(
+            self.spot, self.jump_rate, self.jump_mean, self.jump_std
         )
         s, one = symbol("S"), ((ONE,),)
-        drift = (rate - self.dividend - jump_rate * (exp(mean + std * std / 2) - 1)) * s
-        sde = Sde((s,), (spot,), (drift,), ((self.volatility * s,),), one, one, Discounting(rate))
+        drift = (self.carry() - jump_rate * (exp(mean + std * std / 2) - 1)) * s
+        diffusion = forward_volatility(self.volatility) * s
+        sde = Sde((s,), (spot,), (drift,), ((diffusion,),), one, one, discounting_at(self.rate))
         between = apply_scheme(needs.scheme, sde)
 
         def noise(state: Vector, tick: Tick) -> Noise:
@@ -81,5 +91,6 @@ class Merton(OneAsset):
             return (x + size if between.exact else x * exp(size),)
 
         jumps_spread = select(jump_rate > 0, std * sqrt(maximum(jump_rate * MATURITY, 1)), 0)
-        share = self.volatility * sqrt(MATURITY) / (jumps_spread + 1e-100)
-        return replace(between, noise=noise, jump=jump, jump_rate=jump_rate, gaussian_share=share)
+        share = spread_by(self.volatility, MATURITY) / (jumps_spread + 1e-100)
+        dynamics = replace(between, noise=noise, jump=jump, jump_rate=jump_rate, gaussian_share=share)
+        return with_dividends(dynamics, [self.cash_dividends])

@@ -11,11 +11,12 @@ from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import ZERO, Expr, Vector, exp, log, lookup, sqrt
 from workers.compiler.symbolic.program import Channel, Loop, Write
 from workers.errors import Refused
+from workers.finance.market_data.curves import discounting_at
+from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs, OneAsset, as_expressions
 from workers.schema.table import BadKey
 from workers.schema.values import NonNegative, Rate
 from workers.simulation.clocks import read
-from workers.simulation.discounting import Discounting
 from workers.simulation.dynamics import Dynamics, Noise, Tick, brownian
 from workers.simulation.schedule import MATURITY
 from workers.streams.construction import bisections
@@ -47,7 +48,7 @@ class VarianceGamma(OneAsset):
             )
         return self
 
-    def tables(self, steps: int) -> dict[str, Any]:
+    def step_tables(self, steps: int) -> dict[str, Any]:
         return {"bisections": bisections(steps)}
 
     def has_far_tails(self, maturity: float) -> bool:
@@ -64,26 +65,28 @@ class VarianceGamma(OneAsset):
     def dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
         if needs.scheme not in ("auto", "exact"):
             raise Refused("method.scheme must be auto or exact for a variance_gamma model.")
-        spot, rate, sigma, nu, theta = as_expressions(
-            self.spot, self.rate, self.volatility, self.variance_rate, self.skew
+        spot, sigma, nu, theta = as_expressions(
+            self.spot, self.volatility, self.variance_rate, self.skew
         )
-        drift = rate - self.dividend + log(1 - nu * (theta + sigma * sigma / 2)) / nu
+        drift = self.carry() + log(1 - nu * (theta + sigma * sigma / 2)) / nu
 
         def noise(_: Vector, tick: Tick) -> Noise:
             elapsed = _CLOCK[tick.row]
             return Noise((sqrt(elapsed) * brownian(0)[tick.row],), (elapsed,))
 
         def step(state: Vector, tick: Tick, noise: Noise) -> Vector:
-            return (state[0] + drift * tick.h + theta * noise.more[0] + sigma * noise.dw[0],)
+            return (
+                state[0] + tick.during(drift) * tick.h + theta * noise.more[0] + sigma * noise.dw[0],
+            )
 
         x = ex.symbol("log S")
-        return Dynamics(
+        dynamics = Dynamics(
             scheme="exact",
             coordinates=(x,),
             initial=(log(spot),),
             states={"S": exp(x)},
             assets=(exp(x),),
-            discounting=Discounting(rate),
+            discounting=discounting_at(self.rate),
             factors=1,
             noise=noise,
             step=step,
@@ -94,6 +97,7 @@ class VarianceGamma(OneAsset):
             diffusive=False,
             gaussian_share=sigma / (abs(theta) * sqrt(nu) + 1e-100),
         )
+        return with_dividends(dynamics, [self.cash_dividends])
 
 
 def _gamma_bridge(nu: Expr, maturity_moves: bool) -> tuple[Loop, Loop]:

@@ -4,6 +4,7 @@ from workers.finance.payoffs.base import Payoff
 from workers.finance.payoffs.early_exercise import American, Bermudan
 from workers.finance.payoffs.formula import Formulas
 from workers.finance.payoffs.options import Asian, Barrier, Digital, European, Lookback
+from workers.finance.payoffs.script import Script
 from workers.finance.payoffs.swaptions import Swaptions
 
 PAYOFFS: tuple[type[Payoff], ...] = (
@@ -16,4 +17,5 @@ PAYOFFS: tuple[type[Payoff], ...] = (
     American,
     Swaptions,
     Formulas,
+    Script,
 )

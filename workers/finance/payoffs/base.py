@@ -7,21 +7,26 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import Expr, Real
 from workers.errors import Refused
+from workers.schema.dates import ComingTime, is_date_or_tenor
 from workers.schema.table import BadKey, Table
-from workers.schema.values import Count, Number, Positive, Rate, either
+from workers.schema.values import Count, Number, Rate, either
 from workers.simulation.market import Market
 from workers.simulation.schedule import Schedule
 
 MAX_DATES = 100_000
-Dates = either(
-    Annotated[Count, Field(ge=1, le=MAX_DATES)],
-    Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(min_length=1, max_length=MAX_DATES)],
-)
+_Count = Annotated[Count, Field(ge=1, le=MAX_DATES)]
+_Times = Annotated[
+    tuple[Annotated[ComingTime, Field(ge=0)], ...], Field(min_length=1, max_length=MAX_DATES)
+]
+Dates = Annotated[
+    either(_Count, _Times),  # type: ignore[valid-type]
+    BeforeValidator(lambda value: [value] if is_date_or_tenor(value) else value),
+]
 MAX_RUNGS = 10_000
 
 
@@ -49,15 +54,19 @@ class Payoff(Table):
     """The keys of a [payoff] table, and the outputs that they stand for."""
 
     kind: str
-    maturity: Positive
+    maturity: Annotated[ComingTime, Field(gt=0)]
 
     is_users_own: ClassVar[bool] = False
     """Whether users write its formulas, so that a rare path may pay anything."""
 
     @property
     def dates(self) -> Any:
-        """The fixings or exercise dates as the user gave them: None, a count, or a list."""
+        """The only dates on which it looks at the path, if any: a count, or a list."""
         return None
+
+    def derived(self) -> dict[str, Any]:
+        """Parameters and arrays that the kernel takes beside the table's own numbers."""
+        return {}
 
     @property
     def is_bounded(self) -> bool:
@@ -82,8 +91,7 @@ class Payoff(Table):
     def schedule(self) -> Schedule:
         return Schedule.of(self.maturity, self.dates)
 
-    def check_dates(self, key: str) -> None:
-        dates = self.dates
+    def check_dates(self, key: str, dates: Any) -> None:
         if isinstance(dates, tuple) and (
             dates[-1] > self.maturity or any(a >= b for a, b in pairwise(dates))
         ):
@@ -93,7 +101,7 @@ class Payoff(Table):
 class Monitored(Payoff):
     """A payoff that watches the path: all the time, or at `fixings`."""
 
-    fixings: Dates | None = None  # type: ignore[valid-type]
+    fixings: Dates | None = None
 
     @property
     def dates(self) -> Any:
@@ -101,7 +109,7 @@ class Monitored(Payoff):
 
     @model_validator(mode="after")
     def _fixings_in_order(self) -> Self:
-        self.check_dates("fixings")
+        self.check_dates("fixings", self.fixings)
         return self
 
 

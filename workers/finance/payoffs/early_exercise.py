@@ -36,5 +36,5 @@ class Bermudan(EarlyExercise):
 
     @model_validator(mode="after")
     def _dates_in_order(self) -> Self:
-        self.check_dates("exercise_dates")
+        self.check_dates("exercise_dates", self.exercise_dates)
         return self

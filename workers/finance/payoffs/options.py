@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Mapping
-from typing import ClassVar, Literal
+from decimal import Decimal
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import TIME, ZERO, Expr
-from workers.finance.payoffs.base import Monitored, Option, Strike
+from workers.finance.payoffs.base import MAX_DATES, Monitored, Option, Strike
+from workers.schema.dates import is_date_or_tenor, read_time
+from workers.schema.table import BadKey
 from workers.schema.values import Number
 from workers.simulation.market import Market
+from workers.simulation.schedule import FIXING_COUNT
 
 
 class European(Option):
@@ -44,10 +52,56 @@ class Asian(Option, Monitored):
     kind: Literal["asian"]
     strike: Strike
     average: Literal["arithmetic", "geometric"] = "arithmetic"
+    past_fixings: Annotated[tuple[Number, ...], Field(max_length=MAX_DATES)] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_past_dates(cls, given: Any) -> Any:
+        """A live trade may keep its whole list of dates, if each past one has its value."""
+        if not isinstance(given, Mapping) or not isinstance(dates := given.get("fixings"), list):
+            return given
+        past = 0
+        with contextlib.suppress(ValueError):  # the key's own check says what is wrong with a date
+            while past < len(dates) and is_date_or_tenor(dates[past]) and read_time(dates[past]) < 0:
+                past += 1
+        if not past or not isinstance(values := given.get("past_fixings", ()), list | tuple):
+            return given
+        if len(values) != past:
+            raise BadKey(
+                "past_fixings",
+                f"has {len(values)} values, and {past} of the fixings are before today. Give one for "
+                "each. A fixing today takes the spot.",
+            )
+        if past == len(dates):
+            raise BadKey("fixings", "are all before today, so the payment is known. Discount it.")
+        return {**given, "fixings": dates[past:]}
+
+    @model_validator(mode="after")
+    def _past_fixings_can_be_averaged(self) -> Self:
+        if self.past_fixings and self.fixings is None:
+            raise BadKey("past_fixings", "needs the fixings that are still to come. Give fixings.")
+        if self.average == "geometric" and min(self.past_fixings, default=1) <= 0:
+            raise BadKey("past_fixings", "must all be above 0, for a geometric average.")
+        return self
+
+    def derived(self) -> dict[str, Any]:
+        terms = self.past_fixings
+        if self.average == "geometric":  # by logarithms that are the same on every machine
+            terms = tuple(float(Decimal(x).ln()) for x in terms)
+        return {"past total": math.fsum(terms), "past count": float(len(terms))}
+
+    def _with_past(self, mean: Expr) -> Expr:
+        if not self.past_fixings:
+            return mean
+        total, count = ex.parameter("past total"), ex.parameter("past count")
+        return (total + FIXING_COUNT * mean) / (count + FIXING_COUNT)
 
     def outputs(self, market: Market) -> Mapping[str, Expr]:
         y = self.underlying(market)
-        mean = market.average(y) if self.average == "arithmetic" else geometric_average(market, y)
+        if self.average == "arithmetic":
+            mean = self._with_past(market.average(y))
+        else:
+            mean = ex.exp(self._with_past(ex.log(geometric_average(market, y))))
         return {"price": market.discount * self.intrinsic(mean, self.strike)}
 
 

@@ -16,7 +16,7 @@ from workers.simulation.dynamics import Dynamics
 from workers.simulation.schemes import milstein
 from workers.simulation.schemes.sde import Rule, Sde, euler, stepper
 
-_BOUNDED = ("sin", "cos", "tanh", "normal_cdf")
+_BOUNDED = ("sin", "cos", "tanh", "normal_cdf", "entry", "floor")
 _SINGULAR_AT_ZERO = ("log", "sqrt", "power")
 _FACTOR_OF: dict[str, list[tuple[int, ...]]] = {
     "mul": [(0,), (1,)],

@@ -1,0 +1,1 @@
+"""Market data: curves, cash dividends, surfaces, and the tables of a user's equation."""
