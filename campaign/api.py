@@ -15,8 +15,8 @@ from campaign.definition.campaign import Given
 from campaign.errors import CampaignWarning, InputError
 from campaign.forecasting.forecast import forecast
 from campaign.reporting.panels import PanelListener
+from campaign.results import book, verdicts
 from campaign.results import store as stores
-from campaign.results import verdicts
 from campaign.results.dataset import Results
 from campaign.results.kept.layout import GROUP
 from campaign.results.store import Place
@@ -183,9 +183,9 @@ def open(store: Place, group: str | None = None) -> xr.Dataset:
     ----------
     store : str or os.PathLike
         The store of a `run` or a `submit`.
-    group : {None, "history", "samples"}, optional
-        In place of the results, give "history" for the state after each round, or "samples" for
-        those that `keep_samples` has kept.
+    group : {None, "history", "samples", "totals"}, optional
+        In place of the results, give "history" for the state after each round, "samples" for
+        those that `keep_samples` has kept, or "totals" for a book's sums over its quantities.
 
     Returns
     -------
@@ -214,8 +214,8 @@ def open(store: Place, group: str | None = None) -> xr.Dataset:
     >>> campaign.open("call.zarr", "history").estimate.dims
     ('round', 'output')
     """
-    if group not in (None, "history", "samples", GROUP):
-        raise InputError(f'there is no group {group!r}. Use "history" or "samples".')
+    if group not in (None, "history", "samples", "totals", GROUP):
+        raise InputError(f'there is no group {group!r}. Use "history", "samples" or "totals".')
     journal = stores.journal_at(store)
     results = stores.results_of(journal)
     for key in journal.damaged:
@@ -224,6 +224,10 @@ def open(store: Place, group: str | None = None) -> xr.Dataset:
         from campaign.results.kept.lazy import open_samples
 
         return open_samples(journal, results)
+    if group == "totals":
+        if not (total := book.totals(results)):
+            raise InputError(f"{store} has no totals. Give its scenarios a quantity, and run it again.")
+        return book.as_dataset(total)
     return results.history() if group else results.dataset()
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from campaign.definition.dimensions import FIGURES
-from campaign.results import group_rows, verdicts
+from campaign.results import book, group_rows, verdicts
 from campaign.results import rows as rows_of
 from campaign.results.dataset import Results, RunResult
 from campaign.results.text import clipped, printable, width_of
@@ -101,6 +101,16 @@ def _print_groups(run: RunResult, output: str) -> None:
             print_table(*table)
 
 
+def _print_totals(total: Results) -> None:
+    records = list(rows_of.records(total, total.runs, levels=False))
+    print()
+    print_table(*rows_of.by_output(total, records, ["output", "status", "estimate", "rmse"]))
+    for heading, table in rows_of.by_component(total, records, ["estimate", "rmse"]):
+        print("\n" + wrapped(printable(heading)))
+        print_table(*table)
+    print_remarks(total)
+
+
 def print_results(results: Results, store: str | None, as_json: bool, levels: bool) -> None:
     """Prints the results, then any remarks and problems.
 
@@ -108,7 +118,8 @@ def print_results(results: Results, store: str | None, as_json: bool, levels: bo
     """
     records = list(rows_of.records(results, results.runs, levels))
     if as_json:
-        print_json([record for _, record in records])
+        whole = book.with_totals(results) if store else results
+        print_json([record for _, record in rows_of.records(whole, whole.runs, levels)])
     else:
         columns = ["output", "status", "estimate", "rmse", "target", "level", "cost"]
         rates = ["alpha", "beta", "savings"]
@@ -120,6 +131,8 @@ def print_results(results: Results, store: str | None, as_json: bool, levels: bo
         for heading, table in rows_of.by_component(results, records, figures):
             print("\n" + wrapped(printable(heading)))
             print_table(*table)
+        if store and (total := book.totals(results)):
+            _print_totals(total)
         for run, record in records if levels else ():
             if record["levels"]:
                 name = " ".join(filter(None, (run.label, record["output"])))

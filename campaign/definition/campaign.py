@@ -19,7 +19,8 @@ from pydantic import ValidationError
 from campaign.definition import callables, keys, sweep
 from campaign.definition.dimensions import check_names
 from campaign.definition.files import read_located
-from campaign.definition.keys import covers, normalised, with_value, without
+from campaign.definition.keys import covers, normalised, without
+from campaign.definition.market_files import MarketFiles, stays_as_written
 from campaign.definition.python_values import as_toml_values
 from campaign.definition.scenarios import read_scenarios
 from campaign.definition.servers import check_servers
@@ -65,6 +66,8 @@ class Description:
     axes: Sequence[Axis]
     places: Mapping[str, str] = field(default_factory=dict, compare=False)
     """Where each key and scenario is written, for messages. The store does not keep this."""
+    market_files: Mapping[str, Any] = field(default_factory=dict)
+    """What the files of market data held."""
 
     def with_setting(self, key: str, value: Any) -> Description:
         """A copy with one dotted key set, as by `--set`.
@@ -93,7 +96,7 @@ class Description:
             for axis in self.axes
             if axis.rows or stays(axis.key)
         ]
-        tables = normalised(with_value(without(tables, *replaced), key, value), self.name)
+        tables = normalised(sweep.with_settings(without(tables, *replaced), {key: value}), self.name)
         return replace(self, tables=tables, axes=axes, places=places)
 
     def place_of(self, problem: str, index: Sequence[int] = ()) -> str:
@@ -190,7 +193,9 @@ def _check_new_parameters(
             continue
         tables = (axis.settings(i) for axis in axes for i in range(len(axis.values)))
         values = (x for table in (description.tables, *tables) for _, x in keys.pairs(table))
-        if not any(re.search(rf"\b{parameter[1]}\b", str(value)) for value in values):
+        if not any(
+            re.search(rf"\b{parameter[1]}\b", str(value).replace("\\n", " ")) for value in values
+        ):
             raise InputError(f"{description.name}: {key} is in no formula. Check its name.")
 
 
@@ -220,7 +225,7 @@ def assemble(description: Description, folder: Path) -> Campaign:
         return f"{sources.relative(place)}:{function}" if place.endswith(".py") else python
 
     description = _with_each_python(description, portable)
-    description, points = expand(description)
+    description, points = expand(description, folder)
     for point in points:
         if table := point.spec.user_code:
             is_given = bool(captured) and table.python == callables.PYTHON
@@ -254,9 +259,13 @@ def _with_each_python(description: Description, change: Callable[[Any], Any]) ->
     return replace(description, tables=within("", description.tables), axes=axes)
 
 
-def expand(description: Description) -> tuple[Description, list[Point]]:
-    """Builds and checks every run. Also gives the description, with swept values as validated."""
+def expand(description: Description, folder: Path | None = None) -> tuple[Description, list[Point]]:
+    """Builds and checks every run. Also gives the description, with swept values as validated.
+
+    Files of market data that the description does not hold yet are read from `folder`.
+    """
     name, axes = description.name, description.axes
+    files = MarketFiles(name, description.market_files, folder)
     sweep.check(axes, name)
     names = sweep.dimension_names(axes)
     values = [list(axis.values) for axis in axes]
@@ -271,7 +280,7 @@ def expand(description: Description) -> tuple[Description, list[Point]]:
         if index in points:
             continue
         try:
-            spec = Spec.model_validate(sweep.tables_at(description.tables, axes, index))
+            spec = Spec.model_validate(files.resolved(sweep.tables_at(description.tables, axes, index)))
             profile = build_sampler(spec, {}, Code("")).profile
             statistics_of(spec.statistics)
             if profile.outputs:
@@ -286,7 +295,7 @@ def expand(description: Description) -> tuple[Description, list[Point]]:
             raise InputError(f"{where}: {problem}{description.place_of(problem, index)}") from None
         for axis, axis_values, i in zip(axes, values, index, strict=True):
             others_are_first = sum(index) == i
-            if others_are_first and not axis.rows:
+            if others_are_first and not axis.rows and not stays_as_written(axis.key, axis.values[i]):
                 axis_values[i] = spec.value_at(axis.key)
         at = {
             axis.key: axis_values[i] for axis, axis_values, i in zip(axes, values, index, strict=True)
@@ -300,7 +309,8 @@ def expand(description: Description) -> tuple[Description, list[Point]]:
     validated = [
         replace(axis, values=axis_values) for axis, axis_values in zip(axes, values, strict=True)
     ]
-    return replace(description, axes=validated), [points[index] for index in sweep.indices(axes)]
+    description = replace(description, axes=validated, market_files=files.held)
+    return description, [points[index] for index in sweep.indices(axes)]
 
 
 def _run_key(spec: Spec, at: Mapping[str, Any]) -> str:

@@ -1,16 +1,21 @@
-"""The value in a cell of a scenario file. A problem is a ValueError, worded to follow the key."""
+"""The value in a cell of a CSV file. A problem is a ValueError, worded to follow the key."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+import tomllib
+from collections.abc import Collection
 from typing import Any
 
 from campaign.definition.keys import PASSED_ON, in_code_tables
+from campaign.definition.python_values import as_toml_values
+from workers.schema.dates import is_date, orders_shown, read_date
 from workers.schema.text import ascii_digits, read_list, read_number, unquoted
 
 _OTHER = {".": ",", ",": "."}
 _TEXT_KEYS = (*in_code_tables("python", "command", "files"), "solver.umbridge", "solver.model")
+_DATE_IN_A_CELL = re.compile(r"\b\d\d?[-/]\d\d?[-/]\d+")
+_TABLES = re.compile(r"\[?\s*\{.*=.*\}\s*,?\s*\]?", re.DOTALL)
 _ZEROS = re.compile(r"0\d+")
 
 
@@ -36,11 +41,17 @@ def _readings(text: str) -> dict[str, str]:
     return found
 
 
-class Notation:
-    """How a file writes numbers, as far as its cells show it beyond doubt."""
+def is_number(text: str) -> bool:
+    """Whether it is one with either decimal mark."""
+    return bool(_readings(text))
 
-    def __init__(self, cells: Iterable[str], separator: str) -> None:
+
+class Notation:
+    """How a file writes numbers and dates, as far as its cells show it beyond doubt."""
+
+    def __init__(self, cells: Collection[str], separator: str) -> None:
         self._is_standard = separator in (",", "")
+        self._orders = orders_shown(date for text in cells for date in _DATE_IN_A_CELL.findall(text))
         self._decimal: set[str] = set()
         self._grouping: set[str] = set()
         for text in cells:
@@ -71,11 +82,15 @@ class Notation:
             f"decimals or thousands. Write {longer} or {readings[_OTHER[mark]]}."
         )
 
+    def date(self, text: str) -> str:
+        """The cell's date in ISO form. Refuses an ambiguous one."""
+        return read_date(text, self._orders).isoformat()
+
     def _item(self, text: str, has_type: bool) -> Any:
         if text.lower() in ("true", "false"):
             return text.lower() == "true"
         if (number := self.number(text)) is None:
-            return text
+            return self.date(text) if has_type and is_date(text) else text
         # Whether a percentage makes sense is for the key to say, if it is one of ours.
         return number if has_type and "%" in number else read_number(number)
 
@@ -89,6 +104,8 @@ class Notation:
         meant_as_text = isinstance(example, str) or (example is None and bare != text)
         if meant_as_text and not has_type:
             return bare
+        if key.startswith(("model.", "payoff.")) and _TABLES.fullmatch(bare):
+            return _as_toml(bare, key)
         if bare.startswith("[") and bare.endswith("]"):
             return self._list(bare, key, has_type)
         if key in _TEXT_KEYS:
@@ -114,10 +131,18 @@ class Notation:
             raise ValueError(
                 f"is {text!r:.60}, in a file with decimal commas. Put semicolons between its items."
             )
-        return read_list(text, lambda item: _POINTS._item(item, has_type))
+        return read_list(text, lambda item: (self if is_date(item) else _POINTS)._item(item, has_type))
 
 
 _POINTS = Notation((), ",")
+
+
+def _as_toml(text: str, key: str) -> Any:
+    """A table, or a list of them, as it would be written in a campaign file."""
+    try:
+        return as_toml_values(tomllib.loads(f"value = {text}")["value"], "this row", key)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"must be written as in a campaign file, but: {error!s:.100}.") from None
 
 
 def kind_of(value: Any) -> str:

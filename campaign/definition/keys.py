@@ -15,6 +15,9 @@ CODE_TABLES = ("sampler", "solver")
 _TABLES = ("model", "payoff", *CODE_TABLES, "copula", "method", "greeks", "budget")
 """Those whose keys are ours. The keys of [inputs] are the user's names."""
 _TARGETS = ("rmse", "relative_rmse")
+_SINGLE = ("seed", "today", "quantity")
+MARKET_KEYS = ("model.rate", "model.dividend", "model.volatility", "model.cash_dividends")
+"""Those that may hold market data, which a file may give."""
 
 
 def in_code_tables(*keys: str) -> tuple[str, ...]:
@@ -53,7 +56,7 @@ def is_key(text: str) -> bool:
     head, *rest = dotted(text[:200]).split(".")
     if not all(re.fullmatch(r"[^,;|\t]+", part) for part in rest) or len(rest) >= MAX_DEPTH:
         return False
-    return head in _TARGETS or (head in (*_TABLES, "inputs") if rest else head == "seed")
+    return head in _TARGETS or (head in (*_TABLES, "inputs") if rest else head in _SINGLE)
 
 
 def unknown(key: str, tables: Mapping[str, Any]) -> str:

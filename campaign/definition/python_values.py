@@ -23,7 +23,7 @@ MAX_VALUES = 5_000_000
 _YEAR = datetime.timedelta(days=365)
 _IN_YEARS = re.compile(r"((sweep|scenarios)\.)?(model|payoff)\.")
 """The keys under which a length of time means years. Under the others it means seconds."""
-_DATES = re.compile(r"payoff\.(fixings|exercise_dates)$")
+_DATES = re.compile(r"payoff\.(fixings|exercise_dates|events\.times)$")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -73,6 +73,8 @@ class _Converter:
                 self._spend(key, size)
             if array.dtype.kind == "m":
                 return self.convert(self._durations(array, key), key, depth + 1, lists)
+            if array.dtype.kind == "M" and not np.isnat(array).any():
+                return self.convert(array.astype("datetime64[s]").tolist(), key, depth + 1, lists)
             if array.dtype.kind in "biufUO":
                 wide = array.astype(float) if array.dtype.kind == "f" else array
                 return self.convert(wide.tolist(), key, depth + 1, lists)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -11,12 +10,13 @@ from typing import Any
 
 from campaign.definition import keys
 from campaign.definition.cells import Notation, kind_of
-from campaign.definition.sheet import NAME, Sheet, read_sheet
+from campaign.definition.sheet import Sheet, SheetKind, read_sheet
 from campaign.definition.sweep import SCENARIO, Axis, text_of
-from campaign.definition.text import check_decoded
+from campaign.definition.text import NamedFile, check_decoded
 from campaign.errors import InputError
 from workers.schema.text import canonical_word, trimmed
 
+NAME = "name"
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _TOTAL = re.compile(r"(grand_|sub_?)?totals?:?|sum(me)?:?|gesamt:?")
 
@@ -24,12 +24,27 @@ _Scenario = tuple[str, str, dict[str, Any]]
 """Where it is written, its name if it has one, and its values by dotted key."""
 
 
+def _merit_as_header(cells: Sequence[str]) -> tuple[int, ...]:
+    heads = [cell for cell in cells if keys.is_key(cell) or canonical_word(cell) == NAME]
+    has_only_keys = len(heads) == sum(map(bool, cells))
+    return (len(heads), has_only_keys, len(cells)) if heads else (0,)
+
+
+_SHEET = SheetKind(
+    _merit_as_header,
+    keys.is_key,
+    "scenario",
+    "Head each column with a dotted key, such as payoff.strike.",
+)
+
+
 def read_scenarios(
     given: Any, tables: Mapping[str, Any], folder: Path, where: str
 ) -> tuple[Axis, dict[str, str]]:
     """The axis, and by name the place where each scenario is written."""
-    if isinstance(given, str) and given.strip():
-        scenarios = _from_sheet(read_sheet(_path(given, folder, where)), tables)
+    if isinstance(given, Mapping) or (isinstance(given, str) and given.strip()):
+        file = NamedFile.of(given, folder, f"{where}: scenarios")
+        scenarios = _from_sheet(read_sheet(file, _SHEET), tables)
     elif isinstance(given, list) and given and all(isinstance(row, dict) for row in given):
         scenarios = [
             _from_table(row, tables, f"{where}, scenario {i}") for i, row in enumerate(given, 1)
@@ -45,14 +60,6 @@ def read_scenarios(
             raise InputError(f"{place}: the name {name:.60} is taken, at {places[name]}. Rename one.")
         places[name] = place
     return Axis(SCENARIO, list(places), [row for _, _, row in scenarios]), places
-
-
-def _path(given: str, folder: Path, where: str) -> Path:
-    if re.search(r"[\x00-\x1f]", given.strip()):
-        raise InputError(f"{where}: scenarios is {given!r:.80}. Write the path with forward slashes.")
-    forms = (given, trimmed(given).replace("\\", "/"))
-    paths = [folder / os.path.expanduser(form) for form in forms]
-    return next(filter(os.path.exists, paths), paths[0])
 
 
 def _from_table(table: Mapping[str, Any], tables: Mapping[str, Any], place: str) -> _Scenario:

@@ -1,27 +1,39 @@
-"""Finds the header and the rows of a scenario file, however a spreadsheet laid them out."""
+"""Finds the header and the rows of a CSV file, however a spreadsheet laid them out."""
 
 from __future__ import annotations
 
 import csv
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from campaign.definition.keys import is_key
 from campaign.definition.sweep import MAX_RUNS
-from campaign.definition.text import read_text
+from campaign.definition.text import NamedFile, read_text
 from campaign.errors import InputError
-from workers.schema.text import canonical_word, trimmed
+from workers.schema.text import trimmed
 
 MAX_BYTES = 32 << 20
 MAX_LINE = 1 << 17
-NAME = "name"
 _TITLE_LINES = 50
 """How many filled lines are searched for the header."""
 _SEPARATORS = ",;\t|"
 _FILLED = re.compile(r'(?m)^(?:[^\S\n]|[,;|"])*+[^\n]')
+
+
+@dataclass(frozen=True)
+class SheetKind:
+    """What tells the header of one kind of file."""
+
+    merit: Callable[[Sequence[str]], tuple[int, ...]]
+    """How well a line's cells would serve as the header. It starts with 0 if they would not."""
+    is_head: Callable[[str], bool]
+    """Whether a cell names a column of values."""
+    row: str
+    """What a row holds."""
+    advice: str
+    """How to write the header."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,8 @@ class Sheet:
     header: SheetRow
     rows: Sequence[SheetRow]
     """Each as wide as the header."""
+    titles: Sequence[SheetRow]
+    """Those above the header."""
 
     def refuse(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {problem}")
@@ -58,39 +72,33 @@ def _split(line: str, separator: str) -> list[str]:
     return [trimmed(cell) for cell in cells]
 
 
-def _find_header(text: str, path: Path) -> tuple[int, str, list[SheetRow]]:
-    """The line and the separator that give the most keys, and the rows above that line."""
+def _find_header(text: str, path: Path, kind: SheetKind) -> tuple[int, str, list[SheetRow]]:
+    """The first line and separator of the most merit, and the rows above that line."""
     filled = ((n, line) for n, line in enumerate(_lines(text, path), 1) if _FILLED.match(line))
     top = list(itertools.islice(filled, _TITLE_LINES))
     if not top:
-        raise InputError(f"{path} is empty. Give a header of dotted keys, then a row a scenario.")
+        raise InputError(f"{path} is empty. Give a header, then a row a {kind.row}. {kind.advice}")
 
-    def merit(line: str, separator: str) -> tuple[int, bool, int]:
-        cells = _split(line, separator)
-        keys = [cell for cell in cells if is_key(cell) or canonical_word(cell) == NAME]
-        if not keys:
-            return 0, False, 0
-        only_keys = len(keys) == sum(map(bool, cells))
-        return len(keys), only_keys, len(cells)
+    def merit(line: str, separator: str) -> tuple[int, ...]:
+        return kind.merit(_split(line, separator))
 
     choices = [(n, line, separator) for n, line in top for separator in _SEPARATORS]
     number, line, separator = max(choices, key=lambda choice: merit(*choice[1:]))
     if not merit(line, separator)[0]:
         raise InputError(
-            f"{path}, line {number}: {line.strip()!r:.60} is no header, and none follows. "
-            "Head each column with a dotted key, such as payoff.strike."
+            f"{path}, line {number}: {line.strip()!r:.60} is no header, and none follows. {kind.advice}"
         )
     separator = separator if len(_split(line, separator)) > 1 else ""
     return number, separator, [SheetRow(n, _split(line, separator)) for n, line in top if n < number]
 
 
-def _check_titles(sheet: Sheet, titles: Sequence[SheetRow]) -> None:
+def _check_titles(sheet: Sheet, is_head: Callable[[str], bool]) -> None:
     """Refuses a row above the header that looks like data, since those rows are left out."""
     heads = sheet.header.cells
-    for row in titles:
+    for row in sheet.titles:
         pairs = zip(heads, row.cells, strict=False)
-        numbers = [re.fullmatch(r"[-+]?\d*[.,]?\d+ ?%?", cell) for head, cell in pairs if is_key(head)]
-        is_setting = is_key(row.cells[0]) and any(row.cells[1:])
+        numbers = [re.fullmatch(r"[-+]?\d*[.,]?\d+ ?%?", cell) for head, cell in pairs if is_head(head)]
+        is_setting = is_head(row.cells[0]) and any(row.cells[1:])
         if is_setting or (len(row.cells) == len(heads) and any(numbers)):
             raise sheet.refuse(
                 row.line,
@@ -121,11 +129,11 @@ def _check_widths(sheet: Sheet) -> None:
             )
 
 
-def read_sheet(path: Path) -> Sheet:
-    text = read_text(path, MAX_BYTES)
+def read_sheet(file: NamedFile, kind: SheetKind) -> Sheet:
+    path, text = file.path, read_text(file.path, MAX_BYTES, file.encoding)
     if next(itertools.islice(_FILLED.finditer(text), MAX_RUNS + _TITLE_LINES, None), None):
         raise InputError(f"{path} has more rows than the limit of {MAX_RUNS:,} runs. Split it.")
-    first, separator, titles = _find_header(text, path)
+    first, separator, titles = _find_header(text, path, kind)
     lines = itertools.islice(_lines(text, path), first - 1, None)
     reader = csv.reader(lines, delimiter=separator or ";", skipinitialspace=True)
     found: list[SheetRow] = []
@@ -140,11 +148,11 @@ def read_sheet(path: Path) -> Sheet:
             line = first + reader.line_num
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}. Check its quotes.") from None
-    sheet = Sheet(path, separator, found[0], found[1:])
-    _check_titles(sheet, titles)
+    sheet = Sheet(path, separator, found[0], found[1:], titles)
+    _check_titles(sheet, kind.is_head)
     if not sheet.rows:
-        raise sheet.refuse(first, "no scenario follows the header. Add a row for each.")
+        raise sheet.refuse(first, f"no {kind.row} follows the header. Add a row for each.")
     _check_widths(sheet)
     width = len(sheet.header.cells)
     rows = [SheetRow(row.line, [*row.cells, *[""] * width][:width]) for row in sheet.rows]
-    return Sheet(path, separator, sheet.header, rows)
+    return Sheet(path, separator, sheet.header, rows, titles)

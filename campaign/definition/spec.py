@@ -9,19 +9,20 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from campaign.definition.keys import in_code_tables, pairs
+from campaign.definition.keys import in_code_tables, pairs, without
 from campaign.errors import InputError
 from workers.job import Job
 from workers.schema.method import MAX_LEVEL
 from workers.schema.table import BadKey, Table
 from workers.schema.text import suggestion
-from workers.schema.values import Count, Duration, Positive, Rate, either
+from workers.schema.values import Count, Duration, Number, Positive, Rate, either
 from workers.solver.table import SolverTable
 from workers.user_code.table import SamplerTable
 
 GOAL_KEYS = ("rmse", "relative_rmse", "budget")
 FREE_KEYS = (
     *GOAL_KEYS,
+    "quantity",
     "statistics",
     "keep_samples",
     "method.norm",
@@ -66,6 +67,7 @@ class Spec(Job):
     rmse: _by_output(Positive) | None = None  # type: ignore[valid-type]
     relative_rmse: _by_output(_Share) | None = None  # type: ignore[valid-type]
     budget: Budget = Field(default=Budget())
+    quantity: Number | None = None
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
@@ -127,8 +129,8 @@ class Spec(Job):
 
 
 def job_of(data: Mapping[str, Any]) -> dict[str, Any]:
-    """A run's data without its target and its budget."""
-    return {key: value for key, value in data.items() if key not in GOAL_KEYS}
+    """A run's data without its target, its budget and its quantity."""
+    return without(data, *GOAL_KEYS, "quantity")
 
 
 def identity(data: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
-from campaign.definition.keys import pairs, resolved, typed, value_of, with_value, without
+from campaign.definition.keys import (
+    MARKET_KEYS,
+    covers,
+    pairs,
+    resolved,
+    typed,
+    value_of,
+    with_value,
+    without,
+)
 from campaign.errors import InputError
 from workers.finance.models import MODELS
 from workers.finance.payoffs import PAYOFFS
@@ -106,9 +115,14 @@ def check(axes: Sequence[Axis], where: str) -> None:
             f"{where} has {len(axes)} dimensions; the limit is {MAX_DIMENSIONS}. Use scenarios."
         )
     _check_count(math.prod(len(axis.values) for axis in axes), where)
-    for a, b in itertools.pairwise(sorted(f"{key}." for axis in axes for key in axis.keys)):
-        if b.startswith(a):
-            raise InputError(f"{where}: {b[:-1]} is set twice by the sweep or scenarios. Remove one.")
+    # One scenario may give a number where another gives the keys of a table.
+    outermost = [k for axis in axes for k in axis.keys if k.rpartition(".")[0] not in axis.keys]
+    for together in (outermost, *(row for axis in axes for row in axis.rows)):
+        for a, b in itertools.pairwise(sorted(f"{key}." for key in together)):
+            if b.startswith(a):
+                raise InputError(
+                    f"{where}: {b[:-1]} is set twice by the sweep or scenarios. Remove one."
+                )
     if any(key in ("budget", "budget.max_time") for axis in axes for key in axis.keys):
         raise InputError(
             f"{where}: budget.max_time holds for all runs together, so neither it nor the whole "
@@ -143,9 +157,20 @@ def tables_at(base: Mapping[str, Any], axes: Sequence[Axis], index: Sequence[int
     for axis, i in zip(axes, index, strict=True):
         if axis.rows:
             base = without(base, *(b for a, b in _OTHER_TARGET.items() if a in axis.rows[i]))
+    return with_settings(base, settings)
+
+
+def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A copy with these dotted keys set. A file, or times with their values, replace market data whole."""
+    for market in MARKET_KEYS:
+        parts = {key.removeprefix(f"{market}.") for key in settings if covers(market, key)}
+        if "file" in parts or ("times" in parts and len(parts) > 1):
+            old = value_of(tables, market)
+            names_files = "file" in parts and isinstance(old, Mapping) and "encoding" in old
+            tables = with_value(tables, market, {"encoding": old["encoding"]} if names_files else {})
     for key, value in settings.items():
-        base = with_value(base, key, value)
-    return base
+        tables = with_value(tables, key, value)
+    return tables
 
 
 TAKEN_NAMES = {

@@ -6,9 +6,15 @@ import codecs
 import os
 import re
 import stat
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from campaign.errors import InputError
+from workers.schema.text import canonical_word, trimmed
+
+FILE_KEYS = ("file", "encoding")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,6 +54,40 @@ def _content(path: Path, limit: int) -> bytes:
     raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Split the campaign.")
 
 
+@dataclass(frozen=True)
+class NamedFile:
+    """A file as a campaign names it: by its path, or as {file = "usd.csv", encoding = "cp1252"}."""
+
+    path: Path
+    encoding: str | None
+
+    @classmethod
+    def of(cls, given: Any, folder: Path, where: str) -> NamedFile:
+        """`where` starts a message, and ends with the key."""
+        table = given if isinstance(given, Mapping) else {"file": given}
+        table = {canonical_word(key): value for key, value in table.items()}
+        for key in table.keys() - set(FILE_KEYS):
+            raise InputError(f"{where}.{key} does not go with a file. Give file, and perhaps encoding.")
+        file, encoding = table.get("file"), table.get("encoding")
+        if not isinstance(file, str) or not file.strip():
+            raise InputError(f"{where}.file must be a CSV file's path, not {file!r:.60}.")
+        if re.search(r"[\x00-\x1f]", file.strip()):
+            raise InputError(f"{where} is {file!r:.80}. Write the path with forward slashes.")
+        paths = [folder / os.path.expanduser(x) for x in (file, trimmed(file).replace("\\", "/"))]
+        path = next(filter(os.path.exists, paths), paths[0])
+        return cls(path, None if encoding is None else _known_encoding(encoding, where))
+
+
+def _known_encoding(name: Any, where: str) -> str:
+    try:
+        "".encode(name := trimmed(str(name)))  # which refuses a codec that is not for text
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{where}.encoding {name!r:.40} is not known. Give one such as utf-8, cp1252 or shift_jis."
+        ) from None
+
+
 def _encoding(content: bytes) -> str:
     """The encoding, from a byte order mark, or else from the zero bytes that UTF-16 has."""
     if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
@@ -58,8 +98,8 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, limit: int) -> str:
-    """A file's text, with plain line ends.
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """A file's text, with plain line ends. A byte order mark overrules the `encoding` that is named.
 
     Bytes of an unknown code page are kept for `check_decoded` to find, since they do no harm in a
     comment or a title.
@@ -67,7 +107,8 @@ def read_text(path: Path, limit: int) -> str:
     content = _content(path, limit)
     if content.startswith(_OFFICE):
         raise InputError(f"{path} is a workbook or a document. Save it as plain text, or as CSV.")
-    encoding = _encoding(content)
+    if encoding is None or content.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS))):
+        encoding = _encoding(content)
     try:
         text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
@@ -93,5 +134,6 @@ def check_decoded(text: str, path: Path, line: int) -> None:
         shown = text.encode("utf-8", "surrogateescape").decode("ascii", "backslashreplace")
         raise InputError(
             f"{path}, line {line}: {shown:.60} is not UTF-8, and code pages differ on what it says. "
-            'Save the file with the encoding UTF-8 (in a spreadsheet, as "CSV UTF-8").'
+            'Save the file with the encoding UTF-8 (in a spreadsheet, as "CSV UTF-8"), or name the '
+            'encoding of a CSV file, as in {file = "book.csv", encoding = "cp1252"}.'
         )

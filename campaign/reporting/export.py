@@ -16,6 +16,7 @@ from campaign.definition.dimensions import FIGURES
 from campaign.errors import InputError
 from campaign.reporting import files
 from campaign.results.array_rows import labels_along, without_arrays
+from campaign.results.book import with_totals
 from campaign.results.dataset import Results
 from campaign.results.text import in_natural_order
 from campaign.results.variables import LABELS
@@ -35,7 +36,7 @@ _HELD_ROWS = 2**14
 
 
 def export(results: Results, target: files.Target, levels: bool = False) -> None:
-    path = files.checked(target, SUFFIXES)
+    path, results = files.checked(target, SUFFIXES), with_totals(results)
     if Path(target).suffix.lower() == ".nc":
         with files.replacing(path) as draft:
             _write_netcdf(results, draft)

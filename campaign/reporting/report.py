@@ -18,7 +18,7 @@ from campaign.detached.status import Status
 from campaign.errors import InputError
 from campaign.reporting import array_plot, files, plots, run_plots, style
 from campaign.reporting.markup import Markup, page, picture, table, tag
-from campaign.results import group_rows, rows, verdicts
+from campaign.results import book, group_rows, rows, verdicts
 from campaign.results.array_rows import with_only, without_arrays
 from campaign.results.dataset import Results, RunResult
 from campaign.results.digits import counted, duration, short
@@ -70,6 +70,7 @@ def write(
             tag("h1", name),
             tag("p", _subject(results), class_="quiet"),
             *_verdict(status, records),
+            *_book(results),
             *_estimates(results, dataset, records, output),
             *_arrays(results, chosen),
             *_details(results, dataset, chosen),
@@ -138,6 +139,16 @@ def _verdict(status: Status, records: Records) -> Iterator[Markup]:
     )
 
 
+def _book(results: Results) -> Iterator[Markup]:
+    if not (total := book.totals(results)):
+        return
+    records = list(rows.records(total, total.runs, levels=False))
+    yield tag("h2", "The book")
+    yield table(*rows.by_output(total, records[:_MOST_ROWS], ["output", "status", *FIGURES]))
+    yield from (tag("p", remark, class_="quiet") for remark in verdicts.remarks(total, "notes"))
+    yield from _pictures_of_arrays(total, _by_array(records))
+
+
 def _estimates(
     results: Results, dataset: xr.Dataset, records: Records, output: str | None
 ) -> Iterator[Markup]:
@@ -162,14 +173,22 @@ def _estimates(
     )
 
 
-def _arrays(results: Results, records: Records) -> Iterator[Markup]:
-    """A picture of each array output among these records, and a table of each short one."""
+def _by_array(records: Records) -> Mapping[str, Records]:
     by_output: dict[str, list[tuple[RunResult, rows.ResultRow]]] = {}
     for run, record in records:
         if rows.ARRAY in record:
             by_output.setdefault(record["output"], []).append((run, record))
-    if by_output:
+    return by_output
+
+
+def _arrays(results: Results, records: Records) -> Iterator[Markup]:
+    if by_output := _by_array(records):
         yield tag("h2", "Arrays")
+        yield from _pictures_of_arrays(results, by_output)
+
+
+def _pictures_of_arrays(results: Results, by_output: Mapping[str, Records]) -> Iterator[Markup]:
+    """A picture of each array output, and a table of each short one."""
     for output, own in list(by_output.items())[:_MOST_ARRAYS]:
         dataset = with_only(results, output, [run for run, _ in own]).dataset()
         for name in array_plot.variants(dataset, output):

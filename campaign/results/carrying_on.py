@@ -10,7 +10,8 @@ from typing import Any
 
 from campaign.definition import sweep
 from campaign.definition.campaign import Description
-from campaign.definition.keys import covers, in_code_tables
+from campaign.definition.keys import MARKET_KEYS, covers, in_code_tables
+from campaign.definition.market_files import MarketFiles
 from campaign.definition.spec import Spec, digest, identity, validate
 from campaign.definition.sweep import SCENARIO, Axis, text_of
 from campaign.errors import InputError
@@ -181,9 +182,14 @@ def _spec_at(description: Description, at: Mapping[str, Any], rows: Mapping[str,
         axis = axes.get(key, Axis(key, []))
         axis_rows = [rows[value], *axis.rows] if key == SCENARIO else ()
         axes[key] = Axis(key, [value, *axis.values], axis_rows)
+    files = MarketFiles(description.name, description.market_files)
+
+    def first_on(own: Sequence[Axis]) -> Spec:
+        return validate(files.resolved(sweep.tables_at(tables, own, [0] * len(own))), "")
+
     with contextlib.suppress(InputError):
-        return validate(sweep.tables_at(tables, list(axes.values()), [0] * len(axes)), "")
-    return validate(sweep.tables_at(tables, description.axes, [0] * len(description.axes)), "")
+        return first_on(list(axes.values()))
+    return first_on(description.axes)
 
 
 def _difference(before: Spec, now: Spec, ignored: Collection[str] = ()) -> str:
@@ -229,6 +235,9 @@ def _check_common_keys(before: Description, now: Description, varying: set[str],
             # A key that only one of the two kinds has comes and goes with the kind.
             a, b = (sweep.keys_of_kind(table, _value(spec, f"{table}.kind")) for spec in specs)
             varying = varying | {f"{table}.{key}" for key in a ^ b}
+    # Dates move with today, and market data is replaced whole.
+    varying = varying | {"model", "payoff"} if "today" in varying else varying
+    varying = varying | {market for market in MARKET_KEYS if any(covers(market, k) for k in varying)}
     if difference := _difference(*specs, {*varying, *_CODE_KEYS}):
         raise InputError(f"{store} holds a different campaign: {difference}. {_NEW_STORE}")
 

@@ -172,7 +172,7 @@ class Results:
             arrays[variable.name] = variable.dimensions, np.full(shape, variable.missing)
         layouts = {variable.dimensions for variable in variables}
         for i, run in enumerate(self.runs):
-            if run.summary.get("levels"):
+            if run.summary.get("levels") or "estimate" in run.summary:  # a total has no levels
                 own = {
                     d: [places[d][label] for label in run.summary.get(LABELS[d], ())] for d in places
                 }

@@ -37,10 +37,12 @@ def records(
         for output in in_natural_order(places):
             i = places[output]
             record = {**run.at, "output": output, "status": run.status}
-            record |= {name: summary[name][i] if used else math.nan for name in BY_OUTPUT}
+            record |= {name: summary[name][i] if name in summary else math.nan for name in BY_OUTPUT}
             record |= {"finest_level": max(used, default=None), "cost": summary.get("cost", 0.0)}
             record |= {"seconds": run.seconds, "message": run.message}
             record |= {name: summary.get(name, []) for name in ("warnings", "notes")}
+            if "quantity" in summary:
+                record["quantity"] = summary["quantity"]
             if output in summary.get("arrays", ()):
                 record[ARRAY] = array_rows.outline(summary["arrays"][output])
             if levels:

@@ -21,7 +21,10 @@ _PACKAGES = ("mlmc-campaign", "numpy", "scipy", "llvmlite", "distributed", "xarr
 
 
 def description_of(stored: Mapping[str, Any]) -> Description:
-    return Description(stored["name"], stored["tables"], [Axis(**axis) for axis in stored["axes"]])
+    axes = [Axis(**axis) for axis in stored["axes"]]
+    return Description(
+        stored["name"], stored["tables"], axes, market_files=stored.get("market_files", {})
+    )
 
 
 @functools.cache
@@ -48,6 +51,7 @@ def as_stored(campaign: Campaign) -> dict[str, Any]:
         "name": description.name,
         "tables": description.tables,
         "axes": [{"key": a.key, "values": a.values, "rows": a.rows} for a in description.axes],
+        "market_files": description.market_files,
         "grid": [{"key": axis.key, "values": list(axis.values)} for axis in description.axes],
         "runs": [point.key for point in campaign.points],
         "active": [point.key for point in campaign.points],

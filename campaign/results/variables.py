@@ -36,6 +36,7 @@ VARIABLES = (
     DatasetVariable("skipped", ("level",), missing=0),
     DatasetVariable("level_cost", ("level",)),
     *(DatasetVariable(name, ("output", "level")) for name in BY_OUTPUT_AND_LEVEL),
+    DatasetVariable("quantity", (), optional=True),
     DatasetVariable("effective_samples", (), optional=True),
     DatasetVariable("hedge_ratio", ("output", "instrument"), optional=True),
     DatasetVariable("group_samples", ("level_group",), missing=0, optional=True),

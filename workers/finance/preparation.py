@@ -25,6 +25,7 @@ from workers.streams.address import Purpose
 
 _LARGEST_BLOCK = 1024
 _BASELINE_SAMPLES = 256
+_ROUNDING = 1e-11
 _TRIAL_SAMPLES = 2048
 """The samples with which each candidate for the shift is tried."""
 _SHIFT_LEVEL = 2
@@ -92,6 +93,11 @@ def check_controls(setup: RunSetup, profile: Profile) -> None:
     if setup.problem.method.controls:
         arrays = (setup.recipe.ladders.get(name, {}) for name in profile.arrays)
         check_size(arrays, _MOST_CONTROLLED_RUNGS, " with method.controls")
+        if setup.recipe.rungs > _MOST_CONTROLLED_RUNGS:
+            raise Refused(
+                f"method.controls serves up to {_MOST_CONTROLLED_RUNGS:,} Greeks of market data, and here "
+                f"are {setup.recipe.rungs:,}. Remove it."
+            )
     _control_means(setup, {})
 
 
@@ -116,6 +122,23 @@ def _control_means(setup: RunSetup, rungs: Mapping[str, float]) -> dict[str, flo
             except ValueError:  # on a bound of the parameter, the derivative is no control
                 del means[column]
     return means
+
+
+def _mere_rounding(setup: RunSetup, pilot: Mapping[str, np.ndarray]) -> list[str]:
+    """The controls' derivatives that are 0 but for rounding, as a discounted asset's is in the rate.
+
+    A regression would give such noise a huge coefficient, and its mean would then swamp the output.
+    """
+    keys = setup.recipe.control_keys
+    sizes = {name: np.abs(pilot[column]).max() for column, (name, key) in keys.items() if not key}
+    return [
+        column
+        for column, (name, key) in keys.items()
+        if key
+        and 0
+        < np.abs(pilot[column]).max() * max(abs(setup.paths.values[key]), 1)
+        < _ROUNDING * sizes[name]
+    ]
 
 
 def fit_controls(setup: RunSetup, profile: Profile) -> dict[str, Any]:
@@ -150,5 +173,9 @@ def fit_controls(setup: RunSetup, profile: Profile) -> dict[str, Any]:
     costs = tuple(
         setup.paths.cost(level) * len(twins_of(method)) for level in range(len(profile.costs))
     )
-    fitted = control_variates.fit_each_component(values, replace(profile, costs=costs), means)
+    by_steps = replace(profile, costs=costs)
+    first_pilot = values(*next(iter(control_variates.pilot_sizes(by_steps, len(means)).items())))
+    for column in _mere_rounding(setup, first_pilot.values):
+        means.pop(column, None)
+    fitted = control_variates.fit_each_component(values, by_steps, means)
     return fitted | {"cost": sum(spent)}
