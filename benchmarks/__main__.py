@@ -11,6 +11,7 @@ SECTIONS = (
     "kernels",
     "greeks",
     "peers",
+    "scripts",
     "engine",
     "scale",
     "fields",

@@ -1,4 +1,4 @@
-"""Prices on curves, dividends and local volatility by backward finite differences, and some surfaces."""
+"""Prices on curves, dividends and local volatility by finite differences, and some surfaces."""
 
 import numpy as np
 from scipy.linalg import solve_banded

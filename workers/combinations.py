@@ -203,8 +203,8 @@ def _early_exercise(job: Job) -> Iterator[str]:
 def _script(job: Job) -> Iterator[str]:
     if isinstance(job.payoff, Script) and job.greeks and job.greeks.smoothing_width:
         yield (
-            "greeks.smoothing_width does not apply to a script: it would blur what the script remembers, "
-            "and its Greeks allow for conditions without it. Remove it."
+            "greeks.smoothing_width does not apply to a script: it would blur what the script "
+            "remembers, and its Greeks allow for conditions without it. Remove it."
         )
 
 

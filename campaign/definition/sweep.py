@@ -161,7 +161,7 @@ def tables_at(base: Mapping[str, Any], axes: Sequence[Axis], index: Sequence[int
 
 
 def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A copy with these dotted keys set. A file, or times with their values, replace market data whole."""
+    """A copy with these dotted keys set. A file, or times and values, replace market data whole."""
     for market in MARKET_KEYS:
         parts = {key.removeprefix(f"{market}.") for key in settings if covers(market, key)}
         if "file" in parts or ("times" in parts and len(parts) > 1):

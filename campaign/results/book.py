@@ -86,7 +86,7 @@ def as_dataset(total: Results) -> xr.Dataset:
 
 
 def with_totals(results: Results) -> Results:
-    """The results with each trade's quantity, and with the total as a last scenario, if it is a book."""
+    """The results of a book with each trade's quantity, and with the total as a last scenario."""
     if not (total := totals(results)):
         return results
     runs = list(results.runs)
@@ -151,7 +151,7 @@ def _grid(figures: Mapping[str, Any]) -> list[tuple[str, list[Any]]]:
 
 
 def _sum(holders: Sequence[tuple[_Trade, str]]) -> dict[str, Any]:
-    """One output's figures over the trades that have it. Empty if they are arrays on different grids."""
+    """One output's figures over the trades that have it. Empty for arrays on different grids."""
     first, (estimate, bias, counted_bias) = _figures(*holders[0]), np.zeros(3)
     by_seed: dict[int, Any] = {}
     for trade, output in holders:

@@ -77,14 +77,14 @@ def test_dividends_volatilities_and_an_encoding():
     text = "Дивиденды\ntime;amount\n0,5;1,25"
     assert read(text, "cash_dividends", encoding="cp1251") == {"times": [0.5], "amounts": [1.25]}
     assert read("expiry,vol\n1,20%", "volatility") == {"times": [1], "implied": [0.2]}
-    Path("book.csv").write_bytes("name,payoff.strike\nпут,90".encode("koi8_r"))
+    Path("book.csv").write_bytes("name,payoff.strike\nщит,90".encode("koi8_r"))
     tables = {
         "rmse": 1,
         "model": GBM,
         "payoff": option(),
         "scenarios": {"file": "book.csv", "encoding": "koi8-r"},
     }
-    assert load(tables).points[0].label == "scenario=пут"
+    assert load(tables).points[0].label == "scenario=щит"
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_a_book_is_totalled_by_quantity():
 
 
 def test_a_total_holds_where_all_errors_point_one_way():
-    """Errors added in quadrature would be a quarter of the true one. Over 50 seeds 1.4 is 4 of its own."""
+    """Added in quadrature they would be a quarter of it. Over 50 seeds 0.4 is 4 standard errors."""
     forward = {"kind": "formula", "maturity": 1, "value": "S"}
     scenarios = [{"name": str(i), "quantity": 2} for i in range(16)]
     tables = {

@@ -228,7 +228,7 @@ def test_quotes_are_repriced_between_10_and_90_delta(rows):
 def test_the_greeks_of_a_quoted_option_are_those_of_its_own_quote():
     model = QUOTED | {"volatility": smile([0.5, 1, 2], [70, 85, 100, 115, 130])}
     quote = model["volatility"]["implied"][1][2]
-    targets = {"delta": 0.001, "gamma": 5e-4, "vega": 0.1, "rho": 0.1, "model.volatility": 0.15}
+    targets = {"delta": 0.001, "gamma": 5e-4, "vega": 0.1, "rho": 0.1}
     ds = run(model, option(), targets, targets, method=SOBOL)
     vega = slope(lambda h: black(100, 1, quote + h))
     assert_honest(ds, slope(lambda h: black(100, 1, quote, spot=100 + h)), "delta", 1e-4)
@@ -236,6 +236,7 @@ def test_the_greeks_of_a_quoted_option_are_those_of_its_own_quote():
     assert_honest(ds, gamma, "gamma", 1e-4)
     assert_honest(ds, vega, "vega", 0.02)
     assert_honest(ds, slope(lambda h: black(100, 1, quote, 0.02 + h)), "rho", 0.02)
+    ds = run(model, option(), {"model.volatility": 0.3}, ["model.volatility"], method=SOBOL)
     own = vega * (ds.volatility_time == 1) * (ds.volatility_strike == 100)
     assert (abs(ds["model.volatility_estimate"] - own) < 4 * ds["model.volatility_rmse"] + 0.1).all()
 

@@ -20,7 +20,17 @@ from tests.market_oracles import (
     shifted,
     slope,
 )
-from tests.support import GBM, HESTON, assert_honest, assert_same_bits, formula, option, sampler_of, sde
+from tests.support import (
+    GBM,
+    HESTON,
+    ROOT,
+    assert_honest,
+    assert_same_bits,
+    formula,
+    option,
+    sampler_of,
+    sde,
+)
 from workers.finance.paths import Variant
 
 pytestmark = [
@@ -70,7 +80,8 @@ TARN = script(
     "600D",
     (
         20,
-        "gain = max(S - 1, 0)\nif sum + gain >= 0.3:\n    pay(LAST)\n    stop()\npay(gain)\nsum += gain",
+        "gain = max(S - 1, 0)\nif sum + gain >= 0.3:\n    pay(LAST)\n    stop()\n"
+        "pay(gain)\nsum += gain",
     ),
     state={"sum": 0},
 )
@@ -332,6 +343,17 @@ def test_a_kernel_does_not_grow_with_its_dates():
 def test_a_bad_script_is_refused_with_its_place(text, words):
     with pytest.raises(InputError, match=words):
         run(GBM, script(1, (2, text), state={"last": 1}), 0.1)
+
+
+def test_the_examples():
+    assert (
+        abs(campaign.run(ROOT / "examples/cliquet.toml").price_estimate.sel(cap=0.08) - 0.174062) < 8e-5
+    )
+    assert_honest(campaign.run(ROOT / "examples/target_redemption.toml"), 0.2445, accuracy=4e-4)
+    ds = campaign.run(ROOT / "examples/autocallable.toml")
+    assert ds.status == "converged" and 80 < ds.estimate.sel(output="price") < 100
+    for i in range(2):  # the holder has sold volatility
+        assert ds[f"model.volatility[{i}]_estimate"].sum() < -10
 
 
 @pytest.mark.study

@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import campaign
+from benchmarks.uq_problems import PROBLEMS
 from campaign.results.store import journal_at
 from campaign.scheduling import coordinator, ledger
 from storage import journal, kept_level, local, ownership
@@ -73,7 +74,7 @@ def expected(folder, monkeypatch):
     return campaign.run(TABLES)
 
 
-@pytest.fixture(params=["numbers", "kept", "field"])
+@pytest.fixture(params=["numbers", "kept", "field", "groups"])
 def tables(request, monkeypatch, expected):
     """Kept samples are joined and shown at every chance, for the same reason."""
     if request.param == "kept":
@@ -86,6 +87,9 @@ def tables(request, monkeypatch, expected):
             "statistics": statistics,
             "sweep": {"payoff.strike": [110]},
         }
+    if request.param == "groups":
+        method = {"estimator": "multifidelity"}
+        return PROBLEMS["tunable"].tables(batch=64) | {"rmse": 0.08, "method": method}
     return TABLES if request.param == "numbers" else field_campaign(rmse=0.3)
 
 
@@ -144,7 +148,7 @@ def interrupt_and_resume(monkeypatch, tables, moments):
 
 def test_death_at_a_seeded_choice_of_each_kind_of_operation(monkeypatch, tables):
     kinds, rng = np.array(operations(monkeypatch, tables)), np.random.default_rng(0)
-    each = 2 if "sampler" in tables else 8  # a sampler's processes take a while to start
+    each = 8 if "model" in tables else 2  # a sampler's processes take a while to start
     moments = {
         int(i) for kind in sorted(set(kinds)) for i in rng.choice(np.flatnonzero(kinds == kind), each)
     }

@@ -38,8 +38,8 @@ def _asset_mean(model: Model, payoff: Payoff) -> float:
     forwards = model.prepaid_forwards(payoff.maturity)
     if forwards is None:
         raise Refused(
-            "method.controls: the asset's mean is not known for this model, or with cash dividends. Make it an output of "
-            "a formula payoff, and state its mean in method.control_means."
+            "method.controls: the asset's mean is not known for this model, or with cash dividends. "
+            "Make it an output of a formula payoff, and state its mean in method.control_means."
         )
     return math.fsum(w * f for w, f in zip(_weights(payoff, len(forwards)), forwards, strict=True))
 

@@ -23,8 +23,9 @@ from workers.errors import SampleFailed
 from workers.finance.ladders import combination, dimension
 from workers.finance.market_greeks import moved_arrays
 from workers.finance.paths import Paths, Variant
+from workers.finance.pieces import Piece, scalar_rows, table_rows
 from workers.finance.problem import Problem
-from workers.finance.recipe import Piece, Recipe, scalar_rows, table_rows
+from workers.finance.recipe import Recipe
 from workers.moments.tally import Node
 from workers.sampling import tails
 from workers.sampling.antithetics import Twin, twins_of

@@ -1,4 +1,4 @@
-"""Greeks in market data: how a kernel's tables follow a key, and the arrays with a Greek for each entry."""
+"""Greeks in market data: how a kernel's tables follow a key, and arrays with one for each entry."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from workers.sampling.axes import Axes
 from workers.sampling.greeks import Greek
 
 MAX_ENTRIES, MAX_BUMPED_ENTRIES = 2500, 400
-"""The most entries in such an array, and in one of finite differences, each of which walks the paths."""
+"""The most entries in such an array, and in one of finite differences."""
 
 
 def slope_name(table: str, key: str) -> str:
@@ -57,12 +57,12 @@ def moved_arrays(problem: Problem, key: str, number: float) -> dict[str, Any]:
 
 
 def is_by_entry(problem: Problem, greek: Greek) -> bool:
-    """Whether it names market data by its dotted key. `vega` and `rho` shift the whole instead."""
+    """Whether it names market data by its dotted key. `vega` and `rho` shift the whole."""
     return greek.key in problem.market and greek.name == greek.key
 
 
 def axes_of_entries(problem: Problem, greek: Greek, bumped: bool) -> Axes:
-    """Its dimensions are named after the key, as in volatility_time. Refuses too many entries."""
+    """Its dimensions are named as in volatility_time. Refuses too many entries."""
     own = problem.market[greek.key]
     most, how = (MAX_BUMPED_ENTRIES, " by finite differences") if bumped else (MAX_ENTRIES, "")
     if not 0 < (count := len(own.entries)) <= most:

@@ -95,8 +95,8 @@ def check_controls(setup: RunSetup, profile: Profile) -> None:
         check_size(arrays, _MOST_CONTROLLED_RUNGS, " with method.controls")
         if setup.recipe.rungs > _MOST_CONTROLLED_RUNGS:
             raise Refused(
-                f"method.controls serves up to {_MOST_CONTROLLED_RUNGS:,} Greeks of market data, and here "
-                f"are {setup.recipe.rungs:,}. Remove it."
+                f"method.controls serves up to {_MOST_CONTROLLED_RUNGS:,} Greeks of market data, and "
+                f"here are {setup.recipe.rungs:,}. Remove it."
             )
     _control_means(setup, {})
 

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from workers.compiler.symbolic.program import Channel
 from workers.errors import Refused
+from workers.finance import greek_terms
 from workers.finance.greek_methods import (
     check_correlations,
-    difference_for,
-    is_smooth_in,
     kernel_for,
     why_not,
 )
@@ -24,12 +22,10 @@ from workers.finance.ladders import (
     Ladders,
     axes_of,
     check_size,
-    combinations,
-    size_of,
 )
 from workers.finance.market_greeks import axes_of_entries, is_by_entry, jacobians
-from workers.finance.parameters import ENTRY
 from workers.finance.paths import Paths, Variant
+from workers.finance.pieces import Piece, Term, first_rows
 from workers.finance.problem import Problem
 from workers.sampling.axes import Axes
 from workers.sampling.greeks import Greek, by_element
@@ -41,29 +37,6 @@ _WIDENED_NOTE = (
     "Greeks are those of the payoff smoothed over greeks.smoothing_width. That bias, of the order of "
     "the width squared, is not in the error bar."
 )
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A kernel, with one parameter moved if it serves a finite difference."""
-
-    variant: Variant
-    key: str = ""
-    bump: Any = 0.0
-    """A number, or for a ladder a tuple with one for each rung."""
-
-    def bumped(self, values: Mapping[str, Any], ladders: Ladders) -> tuple[Mapping[str, Any], Ladders]:
-        """A run's numbers and ladders as this piece takes them."""
-        if self.key in ladders:
-            return values, {**ladders, self.key: ladders[self.key] + self.bump}
-        return {**values, self.key: values[self.key] + self.bump} if self.key else values, ladders
-
-
-Term = tuple[Piece, Any, Any]
-"""A piece, its row for a column's first component, and a weight. Either may be an array instead, with
-one for each component."""
-_NO_ROW = -(2**40)
-"""The row of a component that lacks the term. It stays negative whatever is added to it."""
 
 
 @dataclass
@@ -108,11 +81,6 @@ class Recipe:
         return list(dict.fromkeys(c for p in self.pieces for c in paths.channels(p.variant, coupled)))
 
 
-def first_rows(paths: Paths, names: Sequence[str]) -> list[int]:
-    """Where each of these outputs or controls starts among a kernel's rows, and where the last ends."""
-    return [0, *accumulate(size_of(paths.ladders.get(name, {})) for name in names)]
-
-
 def compose(problem: Problem, paths: Paths) -> Recipe:
     """The recipe of a problem's outputs, Greeks and built-in controls."""
     greeks = by_element(problem.requested_greeks(), paths.values)
@@ -126,13 +94,13 @@ def compose(problem: Problem, paths: Paths) -> Recipe:
         recipe.add(output, [(price, start, 1.0)], output, paths)
     for greek, variant in chosen.items():
         if variant and greek in axes:
-            terms = _from_tables(paths, pieces[variant], slopes[greek])
+            terms = greek_terms.from_tables(paths, pieces[variant], slopes[greek])
         elif variant:
-            terms = _from_kernel(paths, pieces[variant], greek, greek.factor)
+            terms = greek_terms.from_kernel(paths, pieces[variant], greek, greek.factor)
         elif greek in axes:
-            terms = _from_bumped_entries(problem, paths, price, greek, recipe.notes)
+            terms = greek_terms.from_bumped_entries(problem, paths, price, greek, recipe.notes)
         else:
-            terms = _from_bumps(problem, paths, price, greek, recipe.notes)
+            terms = greek_terms.from_bumps(problem, paths, price, greek, recipe.notes)
         if variant and variant.widened:
             recipe.notes.append(_WIDENED_NOTE)
         for output, own in zip(paths.outputs, terms, strict=True):
@@ -148,103 +116,11 @@ def compose(problem: Problem, paths: Paths) -> Recipe:
     check_size(recipe.ladders.values())
     if recipe.rungs > MAX_LADDER_COMPONENTS:
         raise Refused(
-            f"greeks.outputs would give a sample {recipe.rungs:,} numbers, over all its outputs, and the "
-            f"limit is {MAX_LADDER_COMPONENTS:,}. Ask for fewer."
+            f"greeks.outputs would give a sample {recipe.rungs:,} numbers, over all its outputs, "
+            f"and the limit is {MAX_LADDER_COMPONENTS:,}. Ask for fewer."
         )
     _add_controls(recipe, paths, [greek for greek in greeks if greek not in axes])
     return recipe
-
-
-# Each of the next four gives the terms of one Greek, for each output.
-
-
-def _from_kernel(paths: Paths, piece: Piece, greek: Greek, weight: Any) -> list[list[Term]]:
-    *starts, count = first_rows(paths, paths.outputs)
-    place = piece.variant.derivatives.index((greek.key, greek.order)) + (
-        1 if piece.variant.price else 0
-    )
-    return [[(piece, place * count + start, weight)] for start in starts]
-
-
-def _from_tables(paths: Paths, piece: Piece, slopes: Mapping[str, np.ndarray]) -> list[list[Term]]:
-    """By the chain rule, from the derivatives in the entries of the kernel's own tables."""
-    sizes = [len(paths.values[table]) for table in piece.variant.tables]
-    firsts = dict(zip(piece.variant.tables, accumulate([0, *sizes]), strict=False))
-    terms: list[tuple[Any, Any]] = []
-    for table, matrix in slopes.items():
-        if matrix.shape[0] == matrix.shape[1] and (matrix == np.eye(len(matrix))).all():
-            terms.append((firsts[table], 1.0))
-            continue
-        # The k-th term of an entry is that of the k-th row in which its slope is not 0.
-        ranked = np.argsort(matrix == 0, axis=0, kind="stable")[
-            : max((matrix != 0).sum(axis=0).max(), 1)
-        ]
-        for rows, weights in zip(ranked, np.take_along_axis(matrix, ranked, 0), strict=True):
-            terms.append((np.where(weights, firsts[table] + rows, _NO_ROW), weights))
-    first = scalar_rows(paths, piece.variant)
-    return [
-        [(piece, first + i * sum(sizes) + rows, weights) for rows, weights in terms]
-        for i in range(len(paths.outputs))
-    ]
-
-
-def _from_bumps(
-    problem: Problem, paths: Paths, price: Piece, greek: Greek, notes: list[str]
-) -> list[list[Term]]:
-    slope, starts = replace(greek, order=1), first_rows(paths, paths.outputs)[:-1]
-    variant, smooth = None, is_smooth_in(paths, greek)
-    if greek.order == 2 and paths.differences_slopes:
-        variant = kernel_for(problem, paths, slope)
-    difference = difference_for(problem, paths, slope if variant else greek, smooth)
-    notes.append(difference.note)
-    kernel = (
-        replace(variant, price=False, derivatives=((greek.key, 1),))
-        if variant
-        else Variant(paths.smoothing)
-    )
-    pieces = [
-        (Piece(kernel, greek.key, bump) if bump else Piece(kernel) if variant else price, weight)
-        for bump, weight in difference.weights.items()
-    ]
-    return [
-        [
-            (piece, start, _by_component(w, greek.key, paths.ladders.get(output, {})))
-            for piece, w in pieces
-        ]
-        for start, output in zip(starts, paths.outputs, strict=True)
-    ]
-
-
-def _from_bumped_entries(
-    problem: Problem, paths: Paths, price: Piece, greek: Greek, notes: list[str]
-) -> list[list[Term]]:
-    count, smooth = len(problem.market[greek.key].entries), is_smooth_in(paths, greek)
-    terms: list[tuple[Piece, np.ndarray, np.ndarray]] = []
-    for i, is_own in enumerate(np.eye(count, dtype=bool)):
-        entry = replace(greek, key=f"{greek.key}{ENTRY}{i}")
-        difference = difference_for(problem, paths, entry, smooth)
-        for bump, weight in difference.weights.items():
-            piece = Piece(Variant(paths.smoothing), entry.key, bump) if bump else price
-            terms.append((piece, np.where(is_own, 0, _NO_ROW), is_own * weight))
-    notes.append(difference.note)
-    return [[(piece, rows + i, w) for piece, rows, w in terms] for i in range(len(paths.outputs))]
-
-
-def scalar_rows(paths: Paths, variant: Variant) -> int:
-    """The rows that a kernel writes for one path, but for those of its tables."""
-    count = first_rows(paths, paths.controls if variant.controls else paths.outputs)[-1]
-    return count * (len(variant.derivatives) + (1 if variant.price else 0))
-
-
-def table_rows(paths: Paths, variant: Variant) -> int:
-    return len(paths.outputs) * sum(len(paths.values[table]) for table in variant.tables)
-
-
-def _by_component(weight: Any, key: str, ladders: Ladders) -> Any:
-    """A weight for an output along these ladders, from one that may differ by the rung of `key`."""
-    if isinstance(weight, float):
-        return weight
-    return combinations({**ladders, key: weight})[key] if key in ladders else float(weight[0])
 
 
 def plain_recipe(paths: Paths, variant: Variant) -> Recipe:

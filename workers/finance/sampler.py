@@ -90,7 +90,7 @@ class BuiltInSampler:
         return probe(self._setup, self.profile.outputs, level, paths)
 
     def prepare(self) -> dict[str, Any]:
-        """Fit the paths, the baselines, the shift and the controls in turn, each under what came before."""
+        """Fit the paths, baselines, shift and controls in turn, each under what came before."""
         prepared: dict[str, Any] = {"cost": 0.0}
         for fit in (_fit_paths, fit_baselines, fit_shift, fit_controls):
             so_far = BuiltInSampler(self._setup.problem, prepared)

@@ -34,6 +34,11 @@ def either(one: Any, several: Any, kind: type | tuple[type, ...] = (list, tuple)
     ]
 
 
+def read_first(kind: Any, reader: BeforeValidator) -> Any:
+    """Such a type, for a value that has been through `reader`."""
+    return Annotated[kind, reader]
+
+
 Number = Annotated[float, BeforeValidator(lambda value: read_number(value, percent=False))]
 Rate = Annotated[float, BeforeValidator(lambda value: read_number(value))]
 """A number that may be written as a percentage."""

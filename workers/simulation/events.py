@@ -1,4 +1,4 @@
-"""Events: formulas that change a contract's memory on their own dates, and the tables of those dates."""
+"""Events: formulas that change a contract's memory on their dates, and the tables of those dates."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _NEXT, _DATES = "next date of each event", "times of the dates"
 _NEVER = 1e100
 
 
-def event_tables(times: Sequence[float], dates: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+def event_tables(times: Sequence[float], dates: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """The tables that Events reads, from the fixings' times and each event's fixings, by number."""
     numbers, end = np.arange(len(times) + 2), len(times) + 1
     following = [np.append(own, end)[np.searchsorted(own, numbers)] for own in dates]

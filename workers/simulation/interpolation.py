@@ -14,6 +14,7 @@ from workers.compiler.symbolic.expression import Expr, entry, parameter, select
 
 _MOST_CELLS = 2**15
 """Enough to part daily dates over 80 years."""
+_FEW = (16, 32, 64)
 _EVEN = 1e-12
 """Gaps that agree to this share of the range are equal but for rounding."""
 
@@ -29,10 +30,17 @@ class Knots:
     name: str
     halvings: int
     """0 if the knots are evenly spaced, and so need no guide."""
+    bounds: tuple[int | None, int | None]
+    """Bounds on the numbers of knots and of cells, where they are few and a kernel should know it."""
 
     @classmethod
-    def of(cls, name: str, points: Sequence[float]) -> tuple[Knots, dict[str, Any]]:
-        """The knots, and the numbers and tables that a kernel needs for them."""
+    def of(
+        cls, name: str, points: Sequence[float], by_sample: bool = False
+    ) -> tuple[Knots, dict[str, Any]]:
+        """The knots, and the numbers and tables that a kernel needs for them.
+
+        `by_sample` says that samples differ in their place among them, as they do not in time.
+        """
         x, span = np.array(points, float), points[-1] - points[0]
         gaps = np.diff(x)
         numbers: dict[str, Any] = {"lowest": x[0], "highest": x[-1], "last": len(gaps) - 1.0}
@@ -47,13 +55,19 @@ class Knots:
             numbers["inverse gaps"] = 1 / gaps
             numbers["starts"] = np.append(x[:-1], np.full(2**halvings, math.inf))
         named = {f"{what} of {name}": value for what, value in numbers.items()}
-        return cls(name, halvings), named | {f"points of {name}": x}
+        knots, cells = (
+            _bound(n) if by_sample else None for n in (len(x), len(numbers.get("guide", ())))
+        )
+        return cls(name, halvings, (knots, cells)), named | {f"points of {name}": x}
 
     def _number(self, what: str) -> Expr:
         return parameter(f"{what} of {self.name}")
 
-    def _entry(self, what: str, index: Expr) -> Expr:
-        return entry(ex.table(f"{what} of {self.name}"), index)
+    def _entry(self, what: str, index: Expr, first: int = 0) -> Expr:
+        knots, cells = self.bounds
+        return entry(
+            ex.table(f"{what} of {self.name}"), index, first, cells if what == "guide" else knots
+        )
 
     def clamped(self, x: Expr) -> Expr:
         """The nearest point within their range. A NaN becomes the lowest, so that it indexes safely."""
@@ -72,7 +86,7 @@ class Knots:
             return select(cell < self._number("last"), cell, self._number("last"))
         index = self._entry("guide", cell)
         for k in reversed(range(self.halvings)):
-            index = select(x < self._entry("starts", index + 2**k), index, index + 2**k)
+            index = select(x < self._entry("starts", index, 2**k), index, index + 2**k)
         return index
 
     def inverse_gap(self, index: Expr) -> Expr:
@@ -84,15 +98,23 @@ class Knots:
             return self._cell(x) - index
         return (x - self._entry("starts", index)) * self.inverse_gap(index)
 
-    def linear(self, values: Expr, x: Expr, first: Expr = ex.ZERO) -> Expr:
-        """Linear between the knots and flat outside, from a table's entries that start at `first`."""
-        index = self.interval(x)
-        left, right = entry(values, first + index), entry(values, (first + 1) + index)
+    def linear(self, values: Expr, x: Expr, first: Expr = ex.ZERO, index: Expr | None = None) -> Expr:
+        """Linear between the knots and flat outside, from a table's entries that start at `first`.
+
+        `index` is that of x's interval, if it is known.
+        """
+        index = self.interval(x) if index is None else index
+        left, right = (entry(values, index, at, self.bounds[0]) for at in (first, first + 1))
         return left + (right - left) * self.share(self.clamped(x), index)
 
     @property
     def count(self) -> Expr:
         return self._number("last") + 2
+
+
+def _bound(count: int) -> int | None:
+    """A round number, so that many tables share a kernel."""
+    return next((bound for bound in _FEW if count <= bound), None)
 
 
 def knots_in_time(formulas: Iterable[Expr], numbers: Mapping[str, Any]) -> set[float]:

@@ -1,9 +1,9 @@
 """First derivatives of a contract whose conditions make it jump on its dates.
 
 A pathwise derivative misses the paths that a change of parameter carries across a condition. So each
-step's normals z are moved as well, by just enough that on a date the states stay pinned where they were.
-No path then crosses, and the move is paid for by a weight, as in the partial proxy schemes of Fries and
-Joshi (2008). If states y = m + B z would move by dy, and a share a(z) of that is taken back:
+step's normals z are moved as well, by just enough that on a date the states stay pinned where they
+were. No path then crosses, and the move is paid for by a weight, as in the partial proxy schemes of
+Fries and Joshi (2008). If states y = m + B z would move by dy, and a share a(z) is taken back:
 
     dz = -a B^+ dy        d log(weight) = -z . dz + div dz
 
@@ -179,7 +179,7 @@ class _Nearness:
 
 
 def _linear_step(paths: Coupling, move: Move, noise: Noise) -> Vector:
-    """The scheme's own step if that is linear in the Brownian increments, and else a Gaussian one."""
+    """The scheme's own step if it is linear in the Brownian increments, else a Gaussian one."""
     dynamics, dw = paths.dynamics, tuple(ex.symbol("dw") for _ in noise.dw)
     trial = dynamics.step(dynamics.coordinates, move.tick, replace(noise, dw=dw))
     is_linear = not ex.depends([slope for x in dw for slope in push(trial, {x: ONE})], dw)
@@ -188,7 +188,7 @@ def _linear_step(paths: Coupling, move: Move, noise: Noise) -> Vector:
 
 
 def _noisy_states(paths: Coupling) -> list[Expr]:
-    """The model's states that a step's Brownian increments move, each as its logarithm if it has one."""
+    """The states that a step's Brownian increments move, each as its logarithm if it has one."""
     dynamics, tick = paths.dynamics, paths.clock.tick(ex.symbol("row", "int"))
     dw = tuple(ex.symbol("dw") for _ in range(dynamics.factors))
     noise = replace(dynamics.noise(dynamics.coordinates, tick), dw=dw)

@@ -1,4 +1,4 @@
-"""Writes expressions so that the work behind a seldom choice is skipped wherever its condition fails."""
+"""Writes expressions so that the work behind a seldom choice is skipped where its condition fails."""
 
 from __future__ import annotations
 

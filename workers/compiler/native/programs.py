@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from workers.compiler.native import entries
 from workers.compiler.native.branches import compute
 from workers.compiler.native.elementary import whole_number
-from workers.compiler.native.machine_code import Stage, kernel
-from workers.compiler.native.pipeline import buffer
+from workers.compiler.native.machine_code import Stage, kernel, native_width
+from workers.compiler.native.pipeline import GROUP, buffer
 from workers.compiler.native.routine import Cell, Routine
 from workers.compiler.symbolic.expression import ZERO, Expr, lookup, substitute, walk
 from workers.compiler.symbolic.program import Channel, Loop, Program, Write
@@ -22,7 +23,6 @@ OFFSET = lookup("offset", 0, "int")
 
 _WIDE_BELOW = 1000
 """A program of fewer expressions than this runs 16 samples at a time rather than 8."""
-_WIDE = 16
 
 
 def bind(program: Program, arguments: Mapping[Any, Any], values: np.ndarray) -> Stage:
@@ -36,12 +36,15 @@ def bind(program: Program, arguments: Mapping[Any, Any], values: np.ndarray) -> 
 def own_memory(program: Program, arguments: Mapping[Any, Any]) -> dict[Any, np.ndarray]:
     """A kernel's scratch channels, and the argument `table`, which it fills when it first runs."""
     table = np.zeros(1 + sum(map(len, _tabulate(program)[1])) * arguments["longest"])
-    return {"table": table, **{c: buffer(arguments[c.rows], _WIDE) for c in _scratch(program)}}
+    channels, short = _own_arrays(program)
+    scratch = {channel: buffer(arguments[channel.rows], GROUP) for channel in channels}
+    return {"table": table, **scratch, **entries.padded(short, arguments)}
 
 
 @functools.lru_cache(256)
-def _scratch(program: Program) -> list[Channel]:
-    return [c for c in program.all_channels() if c.law == "scratch"]
+def _own_arrays(program: Program) -> tuple[list[Channel], set[str]]:
+    scratch = [c for c in program.all_channels() if c.law == "scratch"]
+    return scratch, entries.short_tables(program.expressions())
 
 
 @functools.lru_cache(256)
@@ -50,10 +53,10 @@ def _tabulate(program: Program) -> tuple[Program, list[dict[Expr, Expr]]]:
 
     Returns the program that reads the table, and for each loop the place and value of its entries.
     """
-    entries = [_same_for_all_samples(loop) for loop in program.loops]
-    columns = sum(map(len, entries))
+    by_loop = [_same_for_all_samples(loop) for loop in program.loops]
+    columns = sum(map(len, by_loop))
     loops, tables, column = [], [], 1
-    for loop, shared in zip(program.loops, entries, strict=True):
+    for loop, shared in zip(program.loops, by_loop, strict=True):
         places = {x: loop.index * columns + (column + i) for i, x in enumerate(shared)}
         column += len(shared)
         lookups = {x: lookup("table", at) for x, at in places.items()}
@@ -80,24 +83,34 @@ def _same_for_all_samples(loop: Loop) -> list[Expr]:
     return [] if loop.count in by_sample else list(shared)
 
 
+def _width(program: Program) -> int:
+    """More vectors at a time hide the latency of a short step, above all one that waits for a table.
+
+    A long step would only compile slowly.
+    """
+    expressions = program.expressions()
+    if len(expressions) >= _WIDE_BELOW:
+        return 8
+    return 4 * native_width() if entries.short_tables(expressions) else 16
+
+
 def begin(whole: Program) -> tuple[Routine, Program]:
     """A routine that has filled its table, and the program that is left for each vector of samples."""
     program, tables = _tabulate(whole)
-    # A second vector hides the latency of a short step. A long one would only compile slowly.
-    r = Routine(_WIDE if len(program.expressions()) < _WIDE_BELOW else 8)
+    r = Routine(_width(program))
     table = r.array("table")
     r.code.leaves["parameter"] = lambda x: r.number(x.data, x.kind)
     r.code.leaves["lookup"] = lambda x: r.array(x.data, x.kind)[x.args[0]]
     r.code.leaves["draw"] = lambda x: _row(r, x.data, x.args[0]).get()
     r.code.leaves["table"] = lambda _: ZERO  # only its name is used
-    r.code.leaves["entry"] = lambda x: r.array(x.args[0].data)[whole_number(x.args[1])]
+    r.code.leaves["entry"] = lambda x: entries.read(r, x)
     with r.when(table[0] < 1):
         table[0] = 1.0
-        for loop, entries in zip(program.loops, tables, strict=True):
-            if entries:
+        for loop, own in zip(program.loops, tables, strict=True):
+            if own:
                 with r.loop(loop.count) as index:
                     r.let(loop.index, index)
-                    for place, value in entries.items():
+                    for place, value in own.items():
                         table[place] = value
     return r, program
 

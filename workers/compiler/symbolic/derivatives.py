@@ -10,11 +10,11 @@ from workers.compiler.symbolic.expression import (
     Expr,
     Vector,
     cos,
-    entry,
     is_seldom,
     log,
     normal_pdf,
     power,
+    rebuild,
     select,
     sin,
     switch,
@@ -74,7 +74,7 @@ def _chain(y: Expr, i: int, d: Expr, choose: Callable[[Expr, Expr, Expr], Expr])
         case "power", _:
             return select(abs(a) > 0, d * (b * power(a, b - 1) if i == 0 else y * log(a)), 0)
         case "entry", 0:  # a table's tangent is another table
-            return entry(d, b)
+            return rebuild(y, [d, *y.args[1:]])
         case "abs", _:
             return choose(a, d, -d)
         case (("max" | "min"), _):

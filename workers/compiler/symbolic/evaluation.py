@@ -27,7 +27,7 @@ class Entries:
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "entry": lambda table, i: float(table.array.take(int(i), mode="wrap")),
+    "entry": lambda table, i, first: float(table.array.take(int(first + i), mode="wrap")),
     "floor": math.floor,
     "add": operator.add,
     "sub": operator.sub,
@@ -51,7 +51,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "switch": lambda x, a, b: a if x > 0 else b,
 }
 _ON_ARRAYS: dict[str, Callable[..., Any]] = _OPERATIONS | {
-    "entry": lambda table, i: table.array[np.asarray(i).astype(int)],
+    "entry": lambda table, i, first: table.array[np.asarray(first + i).astype(int)],
     "floor": np.floor,
     "div": np.divide,
     "max": np.maximum,

@@ -132,9 +132,12 @@ def table(name: str) -> Expr:
     return node("table", "float", data=name)
 
 
-def entry(of: Expr, index: Real) -> Expr:
-    """An entry of a table. The index is a real expression whose value is a whole number in range."""
-    return node("entry", "float", of, wrap(index))
+def entry(of: Expr, index: Real, first: Real = 0, below: int | None = None) -> Expr:
+    """A table's entry at `first + index`. Both are real expressions whose values are whole numbers.
+
+    `below` is a bound on the index, if a small one is known. It makes a kernel faster.
+    """
+    return node("entry", "float", of, wrap(index), wrap(first), data=below)
 
 
 def wrap(value: Real, kind: Kind = "float") -> Expr:

@@ -161,7 +161,8 @@ class ScriptReader(Parser):
                 self.refuse(at, "this value is not used. Pay it with pay(...), or assign it to a name.")
         self.refuse(
             at,
-            "this is not allowed. A script holds assignments to names, if, elif, else, pay(...) and stop().",
+            "this is not allowed. A script holds assignments to names, if, elif, else, pay(...) "
+            "and stop().",
         )
 
     def _assign(self, targets: list[ast.expr], value: Expr, so_far: Outcome) -> Outcome:

@@ -119,7 +119,7 @@ class _Sweep:
         entries = [x for x in walk(roots) if x.op == "entry" and x.args[0] in self.totals]
         pulled = pull(roots, bars, [*leaves, *entries])
         writes = tuple(
-            Write(self.totals[x.args[0]], x.args[1], d, adds=True)
+            Write(self.totals[x.args[0]], x.args[2] + x.args[1], d, adds=True)
             for x, d in zip(entries, pulled[len(leaves) :], strict=True)
             if d is not ZERO
         )

@@ -23,8 +23,9 @@ from workers.finance.market_data.dividends import EARLY, CashDividends
 from workers.finance.market_greeks import moved_arrays
 from workers.finance.paths import Variant
 from workers.finance.payoffs.early_exercise import EarlyExercise
+from workers.finance.pieces import Piece
 from workers.finance.problem import Problem
-from workers.finance.recipe import Piece, compose
+from workers.finance.recipe import compose
 from workers.simulation.dynamics import Dynamics
 from workers.simulation.grid import Grid
 from workers.simulation.market import Claim
@@ -45,7 +46,7 @@ _BEFORE_DIVIDEND = 1000 * EARLY
 class ExerciseBlueprint(Blueprint):
     def _choose_dynamics(self) -> Dynamics:
         # The hedge reads the state at every step, so the dynamics must be those of a watched path.
-        return self.model.dynamics(self.shape.needs, self.shape.facts)
+        return self.model.whole_dynamics(self.shape.needs, self.shape.facts)
 
     @cached_property
     def recorder(self) -> Recorder:

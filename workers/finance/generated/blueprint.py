@@ -55,7 +55,7 @@ class Blueprint:
 
     def _choose_dynamics(self) -> Dynamics:
         needs, facts = self.shape.needs, self.shape.facts
-        general = self.model.dynamics(needs, facts)
+        general = self.model.whole_dynamics(needs, facts)
         if not self.model.adapts_to_payoff:
             return general
         claim = self._claim_on(general)
@@ -65,7 +65,7 @@ class Blueprint:
             path_dependent=bool(claim.observers),
             continuous=bool(claim.continuous),
         )
-        return self.model.dynamics(needs, facts)
+        return self.model.whole_dynamics(needs, facts)
 
     def _market(self, dynamics: Dynamics) -> Market:
         return Market(dynamics, self.payoff.dates is not None, self.shape.needs.scheduled)
@@ -167,7 +167,7 @@ class Blueprint:
         """Whether the equation or the payoff reads a table at a state, and so has kinks unmarked."""
         watched = (y for own in self.claim.watched.values() for y in own)
         nodes = ex.walk([*self.dynamics.coefficients, *self.claim.formulas, *watched])
-        read = ex.walk(x.args[1] for x in nodes if x.op == "entry")
+        read = ex.walk(x for x in nodes if x.op == "entry")
         return any(x.op == "symbol" and x not in (TIME, MIDSTEP) for x in read)
 
     @cached_property

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Context, Decimal
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
@@ -14,6 +15,7 @@ from workers.schema.table import BadKey, Data
 from workers.schema.values import either
 
 MAX_ENTRIES = 20_000
+DIGITS = Context(prec=30)
 _LATEST = 1000
 """A time beyond so many years is a mistake, such as a spreadsheet's number for a date."""
 
@@ -28,6 +30,11 @@ def or_table(number: Any, table: Any) -> Any:
 def table_name(key: str) -> str:
     """The name under which a kernel reads the market data of a dotted key."""
     return f"entries of {key}"
+
+
+def logarithms(values: Iterable[float]) -> list[float]:
+    """Decimal logarithms are correctly rounded, so their bits are the same on every machine."""
+    return [float(Decimal(x).ln(DIGITS)) for x in values]
 
 
 def check_increasing(key: str, points: Sequence[float]) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from decimal import Context, Decimal
+from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -16,14 +16,20 @@ from pydantic import AfterValidator, Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import MIDSTEP, Expr, entry
-from workers.finance.market_data.base import MarketTable, Times, check_length, check_times, table_name
+from workers.finance.market_data.base import (
+    DIGITS,
+    MarketTable,
+    Times,
+    check_length,
+    check_times,
+    logarithms,
+    table_name,
+)
 from workers.schema.table import BadKey
 from workers.schema.values import NonNegative, Rate
 from workers.simulation.discounting import ConstantDiscounting, CurveDiscounting, Discounting
 from workers.simulation.interpolation import Knots, intervals_and_shares
 
-_DIGITS = Context(prec=30)
-"""Decimal logarithms are correctly rounded, so their bits are the same on every machine."""
 _ROUNDING = 1e-12
 
 
@@ -136,7 +142,7 @@ class RateCurve(_Curve):
     @property
     def integrals(self) -> np.ndarray:
         if self.discount:
-            return _from_zero(np.array([-float(Decimal(x).ln(_DIGITS)) for x in self.discount]))
+            return _from_zero(-np.array(logarithms(self.discount)))
         return self.response(self.entries[:, None])[:, 0]
 
     def response(self, changes: np.ndarray) -> np.ndarray:
@@ -152,7 +158,7 @@ class RateCurve(_Curve):
     def shifted(self, size: float) -> Self:
         if not self.discount:
             return super().shifted(size)
-        factors = [float(Decimal(-size * time).exp(_DIGITS)) for time in self.times]
+        factors = [float(Decimal(-size * time).exp(DIGITS)) for time in self.times]
         return self.with_entries(self.entries * factors)
 
 

@@ -74,7 +74,10 @@ class FunctionTable(MarketTable):
 
     def as_read(self, key: str) -> tuple[FunctionSymbols, dict[str, Any]]:
         numbers: dict[str, Any] = {key: 0.0, table_name(key): self.entries}
-        knots = [Knots.of(f"{key}.{name}", points) for name, points in self.coordinates.items()]
+        knots = [
+            Knots.of(f"{key}.{name}", points, by_sample=True)
+            for name, points in self.coordinates.items()
+        ]
         for _, own in knots:
             numbers |= own
         return FunctionSymbols(key, tuple(own for own, _ in knots)), numbers

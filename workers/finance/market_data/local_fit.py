@@ -142,7 +142,7 @@ class LocalFit:
         return self._response(weights[..., None] * changes.reshape(*weights.shape, -1))
 
     def response_to_markets(self, moved: list[Quotes]) -> np.ndarray:
-        """The same for the changes to each of these markets, which differ slightly in their forwards."""
+        """The same for the changes to each of these markets, whose forwards differ slightly."""
         here = self._errors_of(self._quotes, self._equation)
         errors = [self._errors_of(own, ForwardEquation(own)) - here for own in moved]
         return self._response(np.stack(errors, axis=-1))

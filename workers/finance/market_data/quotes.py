@@ -42,7 +42,8 @@ class Quotes:
     cash: CashDividends | None
 
     def growth(self, times: np.ndarray) -> np.ndarray:
-        return self.spot * arrays.exp(integral_of(self.rate, times) - integral_of(self.dividend, times))
+        carried = integral_of(self.rate, times) - integral_of(self.dividend, times)
+        return np.asarray(self.spot * arrays.exp(carried))
 
     @cached_property
     def drops(self) -> dict[float, float]:
@@ -57,12 +58,13 @@ class Quotes:
     def forwards(self) -> np.ndarray:
         """A column, with one for each time."""
         totals = np.cumsum([0.0, *self.drops.values()])
-        return 1 - totals[np.searchsorted(list(self.drops), self.surface.times, side="right"), None]
+        counts = np.searchsorted(list(self.drops), self.surface.times, side="right")
+        return np.asarray(1 - totals[counts, None])
 
     @cached_property
     def strikes(self) -> np.ndarray:
         """By time and strike, as are the arrays that follow."""
-        return np.array(self.surface.strikes) / self.growth(np.array(self.surface.times))[:, None]
+        return np.asarray(self.surface.strikes / self.growth(np.array(self.surface.times))[:, None])
 
     @cached_property
     def _black(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +84,7 @@ class Quotes:
     @property
     def largest_vegas(self) -> np.ndarray:
         """A column: the vega at the money."""
-        return _NORMAL_PEAK * self.forwards * self._root_times
+        return np.asarray(_NORMAL_PEAK * self.forwards * self._root_times)
 
     @property
     def vegas(self) -> np.ndarray:
@@ -90,13 +92,13 @@ class Quotes:
 
     def check(self) -> None:
         """Raises BadQuote for the cell with the largest arbitrage, of the first kind that is found."""
-        for row in np.flatnonzero(self.forwards <= 0):
+        for row in np.flatnonzero(self.forwards <= 0).tolist():
             raise BadQuote(self.surface, row, 0, "has no forward: the cash dividends exceed the spot.")
         for excess, problem in self._arbitrages():
             if excess.max() > _NEGLIGIBLE:
-                row, column = np.unravel_index(excess.argmax(), excess.shape)
+                row, column = divmod(int(excess.argmax()), excess.shape[1])
                 remedy = "which is an arbitrage. Correct that quote, or one beside it."
-                raise BadQuote(self.surface, int(row), int(column), f"{problem}, {remedy}")
+                raise BadQuote(self.surface, row, column, f"{problem}, {remedy}")
 
     def _arbitrages(self) -> Iterator[tuple[np.ndarray, str]]:
         """By how much each cell breaks each bound of Carr and Madan (2005)."""

@@ -18,6 +18,7 @@ from workers.finance.market_data.base import (
     check_increasing,
     check_length,
     check_times,
+    logarithms,
     table_name,
 )
 from workers.finance.market_data.curves import Volatility
@@ -27,7 +28,7 @@ from workers.simulation.interpolation import Knots, intervals_and_shares
 
 MAX_QUOTES_A_SIDE = 100
 _WINGS = (0.45, 0.15)
-"""A fit has two more knots beyond each outermost strike: so far in the logarithm, for each root year."""
+"""A fit has two more knots beyond each outermost strike, by these shares for each root year."""
 WING_KNOTS = len(_WINGS)
 
 
@@ -41,12 +42,18 @@ class SurfaceSymbols:
     key: str
     times: Knots
     spots: Knots
+    logs: Knots | None
+    """The logarithms of uneven spots. A kernel searches those while it takes the exponential."""
     is_fitted: bool
 
-    def volatility(self, asset: int, spot: Expr) -> Expr:
+    def volatility(self, asset: int, log_spot: Expr) -> Expr:
         """Its value within a step. The grid must hold the surface's times."""
         name = fit_name(self.key, asset) if self.is_fitted else table_name(self.key)
-        return self.spots.linear(ex.table(name), spot, self.times.interval(MIDSTEP) * self.spots.count)
+        first, index = (
+            self.times.interval(MIDSTEP) * self.spots.count,
+            self.logs.interval(log_spot) if self.logs else None,
+        )
+        return self.spots.linear(ex.table(name), ex.exp(log_spot), first, index)
 
 
 class VolatilitySurface(MarketTable):
@@ -109,9 +116,15 @@ class VolatilitySurface(MarketTable):
 
     def as_read(self, key: str) -> tuple[SurfaceSymbols, dict[str, Any]]:
         times, of_times = Knots.of(key, (0.0, *self.times))
-        spots, of_spots = Knots.of(f"{key}.spots", self.knots)
+        spots, of_spots = Knots.of(f"{key}.spots", self.knots, by_sample=True)
         typical = self.mean_volatility(self.knots[len(self.knots) // 2], self.times[-1])
         numbers = {key: 0.0, f"typical {key}": typical} | of_times | of_spots
         if self.local:
             numbers[table_name(key)] = self.entries
-        return SurfaceSymbols(key, times, spots, bool(self.implied)), numbers
+        logs = None
+        if spots.halvings and self.knots[0] > 0:
+            logs, of_logs = Knots.of(
+                f"logarithms of {key}.spots", logarithms(self.knots), by_sample=True
+            )
+            numbers |= of_logs
+        return SurfaceSymbols(key, times, spots, logs, bool(self.implied)), numbers

@@ -27,7 +27,7 @@ class Assets(Correlated):
     """A risk-neutral model of assets with a Brownian motion each. It adds the key `volatility`."""
 
     spot: one_or_each(Positive)  # type: ignore[valid-type]
-    rate: Rates  # type: ignore[valid-type]
+    rate: Rates
     dividend: one_or_each(Rates) = 0.0  # type: ignore[valid-type]
     cash_dividends: one_or_each(CashDividends) | None = None  # type: ignore[valid-type]
 
@@ -55,6 +55,9 @@ class Assets(Correlated):
 
     def asset_symbols(self) -> tuple[Expr, ...]:
         return tuple(symbol(f"S{i + 1}" if self.factors > 1 else "S") for i in range(self.factors))
+
+    def cash_by_asset(self) -> tuple[Any, ...]:
+        return self.each("cash_dividends")
 
     def carries(self) -> tuple[Expr, ...]:
         """The rate less each asset's dividend yield, as symbols."""

@@ -12,7 +12,7 @@ import numpy as np
 from workers.compiler.symbolic.expression import Expr
 from workers.finance.market_data.base import or_table, table_name
 from workers.finance.market_data.curves import RateCurve, VolatilityCurve, forward_rate, integral_of
-from workers.finance.market_data.dividends import CashDividends
+from workers.finance.market_data.dividends import CashDividends, with_dividends
 from workers.finance.parameters import market_tables
 from workers.schema.table import Table
 from workers.schema.values import NonNegative, Positive, Rate
@@ -92,6 +92,13 @@ class Model(Table):
         """The model under the scheme that is asked for. `facts` are the table's own."""
         raise NotImplementedError
 
+    def cash_by_asset(self) -> tuple[Any, ...]:
+        """Each asset's cash dividends, or None. `dynamics` need not pay them."""
+        return ()
+
+    def whole_dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
+        return with_dividends(self.dynamics(needs, facts), self.cash_by_asset())
+
     def facts(self) -> Facts:
         return Facts()
 
@@ -166,6 +173,9 @@ class OneAsset(Model):
     rate: Rates  # type: ignore[valid-type]
     dividend: Rates = 0.0  # type: ignore[valid-type]
     cash_dividends: CashDividends | None = None
+
+    def cash_by_asset(self) -> tuple[Any, ...]:
+        return (self.cash_dividends,)
 
     def carry(self) -> Expr:
         """The rate less the dividend yield, as symbols."""

@@ -27,7 +27,7 @@ from workers.finance.models.base import Facts, Needs
 from workers.finance.models.correlation import MAX_FACTORS, Correlated
 from workers.schema.table import BadKey
 from workers.schema.text import read_number, suggestion
-from workers.schema.values import Formula, Rate, either
+from workers.schema.values import Formula, Rate, either, read_first
 from workers.simulation.discounting import PathDiscounting
 from workers.simulation.dynamics import Dynamics
 from workers.simulation.schemes import apply_scheme
@@ -45,7 +45,7 @@ def _number_or_formula(value: Any) -> Any:
     return value
 
 
-_ShortRate = Annotated[either(Rate, Formula, str), BeforeValidator(_number_or_formula)]  # type: ignore[valid-type]
+_ShortRate = read_first(either(Rate, Formula, str), BeforeValidator(_number_or_formula))
 _MAX_TABLES = 100
 _PATH_FUNCTIONS = ("average", "integral", "minimum", "maximum", "pay", "stop")
 

@@ -12,7 +12,6 @@ from workers.finance.market_data.curves import (
     is_ever_zero,
     mean_volatility,
 )
-from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.assets import Assets, one_or_each
 from workers.finance.models.base import (
     WIDE_VARIANCE,
@@ -58,4 +57,4 @@ class Gbm(Assets):
             discounting=discounting_at(self.rate),
             assets=len(s),
         )
-        return with_dividends(apply_scheme(needs.scheme, sde), self.each("cash_dividends"))
+        return apply_scheme(needs.scheme, sde)

@@ -10,7 +10,6 @@ from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import ONE, ZERO, sqrt
 from workers.errors import Refused
 from workers.finance.market_data.curves import discounting_at
-from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs, OneAsset, as_expressions
 from workers.finance.models.heston_exact import ExactHeston
 from workers.schema.values import Correlation, NonNegative
@@ -75,9 +74,6 @@ class Heston(OneAsset):
 
     def dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
         assert isinstance(facts, HestonFacts)
-        return with_dividends(self._between_dividends(needs, facts), [self.cash_dividends])
-
-    def _between_dividends(self, needs: Needs, facts: HestonFacts) -> Dynamics:
         if needs.scheme == "exact" and not facts.noisy:
             raise Refused("method.scheme exact needs model.vol_of_variance above 1e-6. Use auto.")
         spot, variance, kappa, theta, xi, rho = as_expressions(

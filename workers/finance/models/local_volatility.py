@@ -13,7 +13,6 @@ from workers.compiler.symbolic.expression import exp, log
 from workers.compiler.symbolic.matrices import diagonal
 from workers.finance.market_data.base import table_name
 from workers.finance.market_data.curves import discounting_at
-from workers.finance.market_data.dividends import with_dividends
 from workers.finance.market_data.local_fit import fit_to
 from workers.finance.market_data.quotes import BadQuote, Quotes
 from workers.finance.market_data.surfaces import VolatilitySurface, fit_name
@@ -106,7 +105,7 @@ class LocalVolatility(Assets):
         """A path carries the logarithms of the assets, so that they stay positive."""
         logs = self.asset_symbols()
         assets = tuple(map(exp, logs))
-        sigmas = [own.volatility(i, assets[i]) for i, own in enumerate(self.each("volatility"))]
+        sigmas = [own.volatility(i, logs[i]) for i, own in enumerate(self.each("volatility"))]
         sde = Sde(
             logs,
             tuple(map(log, self.each("spot"))),
@@ -118,8 +117,7 @@ class LocalVolatility(Assets):
             discounting=discounting_at(self.rate),
         )
         states = {x.data: asset for x, asset in zip(logs, assets, strict=True)}
-        dynamics = replace(apply_scheme(needs.scheme, sde), states=states, assets=assets)
-        return with_dividends(dynamics, self.each("cash_dividends"))
+        return replace(apply_scheme(needs.scheme, sde), states=states, assets=assets)
 
 
 def _nudged(quotes: Quotes, field: str, change: np.ndarray) -> Quotes:

@@ -14,7 +14,6 @@ from workers.finance.market_data.curves import (
     mean_volatility,
     spread_by,
 )
-from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import (
     RARE,
     WIDE_VARIANCE,
@@ -41,7 +40,7 @@ class Merton(OneAsset):
     tail_channels: ClassVar[tuple[str, ...]] = ("brownian", "jump count", "jump total", "jump size")
 
     kind: Literal["merton"]
-    volatility: Volatilities  # type: ignore[valid-type]
+    volatility: Volatilities
     jump_rate: NonNegative
     jump_mean: Rate
     jump_std: NonNegative
@@ -92,5 +91,4 @@ class Merton(OneAsset):
 
         jumps_spread = select(jump_rate > 0, std * sqrt(maximum(jump_rate * MATURITY, 1)), 0)
         share = spread_by(self.volatility, MATURITY) / (jumps_spread + 1e-100)
-        dynamics = replace(between, noise=noise, jump=jump, jump_rate=jump_rate, gaussian_share=share)
-        return with_dividends(dynamics, [self.cash_dividends])
+        return replace(between, noise=noise, jump=jump, jump_rate=jump_rate, gaussian_share=share)

@@ -12,7 +12,6 @@ from workers.compiler.symbolic.expression import ZERO, Expr, Vector, exp, log, l
 from workers.compiler.symbolic.program import Channel, Loop, Write
 from workers.errors import Refused
 from workers.finance.market_data.curves import discounting_at
-from workers.finance.market_data.dividends import with_dividends
 from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs, OneAsset, as_expressions
 from workers.schema.table import BadKey
 from workers.schema.values import NonNegative, Rate
@@ -80,7 +79,7 @@ class VarianceGamma(OneAsset):
             )
 
         x = ex.symbol("log S")
-        dynamics = Dynamics(
+        return Dynamics(
             scheme="exact",
             coordinates=(x,),
             initial=(log(spot),),
@@ -97,7 +96,6 @@ class VarianceGamma(OneAsset):
             diffusive=False,
             gaussian_share=sigma / (abs(theta) * sqrt(nu) + 1e-100),
         )
-        return with_dividends(dynamics, [self.cash_dividends])
 
 
 def _gamma_bridge(nu: Expr, maturity_moves: bool) -> tuple[Loop, Loop]:

@@ -14,7 +14,7 @@ from workers.compiler.symbolic.expression import Expr, Real
 from workers.errors import Refused
 from workers.schema.dates import ComingTime, is_date_or_tenor
 from workers.schema.table import BadKey, Table
-from workers.schema.values import Count, Number, Rate, either
+from workers.schema.values import Count, Number, Rate, either, read_first
 from workers.simulation.market import Market
 from workers.simulation.schedule import Schedule
 
@@ -23,10 +23,8 @@ _Count = Annotated[Count, Field(ge=1, le=MAX_DATES)]
 _Times = Annotated[
     tuple[Annotated[ComingTime, Field(ge=0)], ...], Field(min_length=1, max_length=MAX_DATES)
 ]
-Dates = Annotated[
-    either(_Count, _Times),  # type: ignore[valid-type]
-    BeforeValidator(lambda value: [value] if is_date_or_tenor(value) else value),
-]
+_ONE_DATE_AS_A_LIST = BeforeValidator(lambda value: [value] if is_date_or_tenor(value) else value)
+Dates = read_first(either(_Count, _Times), _ONE_DATE_AS_A_LIST)
 MAX_RUNGS = 10_000
 
 
@@ -101,7 +99,7 @@ class Payoff(Table):
 class Monitored(Payoff):
     """A payoff that watches the path: all the time, or at `fixings`."""
 
-    fixings: Dates | None = None
+    fixings: Dates | None = None  # type: ignore[valid-type]
 
     @property
     def dates(self) -> Any:

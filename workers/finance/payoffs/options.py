@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import TIME, ZERO, Expr
+from workers.finance.market_data.base import logarithms
 from workers.finance.payoffs.base import MAX_DATES, Monitored, Option, Strike
 from workers.schema.dates import is_date_or_tenor, read_time
 from workers.schema.table import BadKey
@@ -85,9 +85,7 @@ class Asian(Option, Monitored):
         return self
 
     def derived(self) -> dict[str, Any]:
-        terms = self.past_fixings
-        if self.average == "geometric":  # by logarithms that are the same on every machine
-            terms = tuple(float(Decimal(x).ln()) for x in terms)
+        terms = logarithms(self.past_fixings) if self.average == "geometric" else self.past_fixings
         return {"past total": math.fsum(terms), "past count": float(len(terms))}
 
     def _with_past(self, mean: Expr) -> Expr:
