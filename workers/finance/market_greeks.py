@@ -67,8 +67,8 @@ def axes_of_entries(problem: Problem, greek: Greek, bumped: bool) -> Axes:
     most, how = (MAX_BUMPED_ENTRIES, " by finite differences") if bumped else (MAX_ENTRIES, "")
     if not 0 < (count := len(own.entries)) <= most:
         raise Refused(
-            f"greeks.outputs: {greek.key} has {count:,} entries, and from 1 to {most:,} can each have a "
-            f"Greek{how}. Give it fewer, or ask for the whole, as with vega or rho."
+            f"greeks.outputs: {greek.key} has {count:,} entries, and from 1 to {most:,} can each "
+            f"have a Greek{how}. Give it fewer, or ask for vega or rho."
         )
     if problem.ladders:
         raise Refused(

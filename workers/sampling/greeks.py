@@ -53,7 +53,7 @@ def by_element(greeks: list[Greek], values: Mapping[str, float]) -> list[Greek]:
         suffixes = [
             key.removeprefix(greek.key)
             for key in keys
-            if key == greek.key or key.startswith(greek.key + "[")
+            if key == greek.key or (key.startswith(greek.key + "[") and key.endswith("]"))
         ]
         if greek.key == "model.correlation" and len(suffixes) > 1:
             suffixes = list(filter(_is_above_diagonal, suffixes))
