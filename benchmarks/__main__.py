@@ -12,6 +12,7 @@ SECTIONS = (
     "greeks",
     "peers",
     "scripts",
+    "equations",
     "engine",
     "scale",
     "fields",

@@ -101,3 +101,16 @@ def assert_honest(ds, expected, output="price", accuracy=0.0):
     assert (ds.status == "converged").all(), ds.message.values
     allowed = 4 * run.rmse + accuracy + 1e-9 * abs(expected)
     assert (abs(run.estimate - expected) <= allowed).all(), (run.estimate.values, expected)
+
+
+def priced(model, payoff, rmse, greeks=(), **more):
+    """The results of a built-in problem."""
+    more |= {"greeks": {"outputs": list(greeks)}} if greeks else {}
+    return campaign.run({"model": model, "payoff": payoff, "rmse": rmse, **more})
+
+
+def assert_consistent(tables, levels=3, samples=200_000):
+    """Each coarse mean is the fine mean of the level below, within three times their summed errors."""
+    ds = campaign.check(tables, levels, samples)
+    assert (ds.consistency < 1).all(), ds.consistency.values
+    return ds

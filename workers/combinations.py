@@ -20,14 +20,14 @@ from workers.schema.method import Method
 from workers.solver.coupling import why_unmixed
 
 _FOR_BUILT_IN_MODELS = (
-    *("scheme", "steps", "monitoring", "smoothing", "construction"),
+    *("scheme", "steps", "step_length", "monitoring", "smoothing", "construction"),
     *("generator", "moment_matching", "importance_shift"),
 )
 
 
 def check_combinations(job: Job) -> None:
     """Raise Refused for the first options that do not go together, with the reason."""
-    general = _points, _planner, _controls, _weights, _greeks, _statistics
+    general = _points, _planner, _adaptive_steps, _controls, _weights, _greeks, _statistics
     for rules in (*general, _user_code, _multifidelity, _libor, _early_exercise, _script, _ladders):
         for problem in rules(job):
             raise Refused(problem)
@@ -36,12 +36,12 @@ def check_combinations(job: Job) -> None:
 def _points(job: Job) -> Iterator[str]:
     method = job.method
     for key in ("antithetic", "moment_matching"):
-        if method.points == "sobol" and getattr(method, key):
+        if method.is_quasi and getattr(method, key):
             yield (
-                f"method.{key} does not go with Sobol points: they are balanced already, and moving "
-                "or pairing them spoils their even spread. Remove one of the two."
+                f"method.{key} does not go with Sobol points or a lattice: they are balanced "
+                "already, and moving or pairing them spoils their even spread. Remove one of the two."
             )
-    if method.points != "sobol" and method.construction != "bridge":
+    if not method.is_quasi and method.construction != "bridge":
         yield (
             "method.construction makes no difference to random points. "
             'Set points = "sobol", or remove it.'
@@ -55,6 +55,26 @@ def _planner(job: Job) -> Iterator[str]:
         yield (
             "method.planner giles2008 is the multilevel algorithm for independent samples. Use the "
             "adaptive planner with Sobol points, moment matching, calibration or a fixed level."
+        )
+
+
+def _adaptive_steps(job: Job) -> Iterator[str]:
+    method = job.method
+    if job.user_code or isinstance(job.model, Libor):
+        return
+    if method.scheme != "adaptive":
+        if method.step_length is not None:
+            yield 'method.step_length is for paths that choose their steps. Set scheme = "adaptive".'
+        return
+    for key in ("points", "antithetic", "moment_matching", "importance_shift"):
+        if getattr(method, key) != Method.model_fields[key].default:
+            yield (
+                f"method.{key} acts on a fixed number of draws, and under adaptive steps each path has "
+                "its own. Remove one of the two."
+            )
+    if isinstance(job.payoff, EarlyExercise):
+        yield (
+            "an exercise policy needs one grid for all paths, so it takes no adaptive steps. Use auto."
         )
 
 
@@ -121,12 +141,12 @@ def _user_code(job: Job) -> Iterator[str]:
     for key in _FOR_BUILT_IN_MODELS:
         if getattr(method, key) != Method.model_fields[key].default:
             yield f"method.{key} acts on built-in models, not on a [{name}]. Remove it."
-    if job.sampler and table.command and (method.antithetic or method.points == "sobol"):
+    if job.sampler and table.command and (method.antithetic or method.is_quasi):
         yield (
             "a program draws its own numbers from a seed, so they cannot be antithetic or "
             "Sobol points. Let it take them as the inputs of a [solver]."
         )
-    if table.on_failure == "skip" and (method.points == "sobol" or method.calibration):
+    if table.on_failure == "skip" and (method.is_quasi or method.calibration):
         yield f"{name}.on_failure skip would leave holes in Sobol points or weights. Use stop."
     if greeks and (greeks.method not in ("auto", "finite_difference") or greeks.smoothing_width):
         yield f"only finite differences can differentiate a [{name}]. Use greeks.method auto."

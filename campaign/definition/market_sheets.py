@@ -37,7 +37,11 @@ _COLUMNS = {
 """For each key of a model, the heads of each kind of value that its file may hold."""
 _UNITS = re.compile(r"[(\[]\s*(in\s+)?(%|percent|years?|y|yrs?)\s*[)\]]|(\sin\s*)?%")
 _PERCENT = re.compile(r"%|percent", re.IGNORECASE)
-_LOCAL = re.compile(r"(?<![a-z])(local|dupire)", re.IGNORECASE)
+_KIND = re.compile(r"(?<![a-z])(?:(?P<local>local|dupire)|implied)", re.IGNORECASE)
+_SPOTS = re.compile(r"(?P<local>spots?)\b(?!\W*\d)", re.IGNORECASE)
+_RELATIVE = re.compile(
+    r"moneyness|delta|\blog|\bln\b|\bk ?/ ?[sf]|relative|% ?(of )?(spot|atm|f)", re.IGNORECASE
+)
 _ACROSS = re.compile(r"strike|spot|\bk\b", re.IGNORECASE)
 _DOWN = re.compile(r"time|maturit|expir|tenor|date|\bt\b", re.IGNORECASE)
 
@@ -142,10 +146,16 @@ def read_surface(file: NamedFile) -> dict[str, Any]:
     if _has_times_across(sheet, corner, across, down):
         across, down, grid = down, across, [list(row) for row in zip(*grid, strict=True)]
     titles = " ".join(cell for row in sheet.titles for cell in row.cells)
-    said = next((x for x in (corner, titles) if _LOCAL.search(x) or "implied" in x.lower()), "")
-    is_local = (
-        _LOCAL.search(said) if said else "spot" in corner.lower() or _LOCAL.search(file.path.stem)
+    if relative := _RELATIVE.search(f"{corner} {titles}"):
+        problem = f"this file speaks of {relative[0]!r}, but strikes are prices. Give them as such."
+        raise sheet.refuse(header.line, problem)
+    hints = (
+        _KIND.search(corner),
+        _KIND.search(titles),
+        _SPOTS.search(corner),
+        _KIND.search(file.path.stem),
     )
+    is_local = next((hint["local"] for hint in hints if hint), None)
     points, values = ("spots", "local") if is_local else ("strikes", "implied")
     return {
         "times": [cells.time(*at) for at in down],

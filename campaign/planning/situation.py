@@ -57,6 +57,18 @@ class Goal(NamedTuple):
     relative: bool
 
 
+def costs_as_counted(costs: Sequence[float], moments: Mapping[int, Moments]) -> Sequence[float]:
+    """Where samples choose their steps, the mean that they took. Other levels follow the one below."""
+    if not any(own.work for own in moments.values()):
+        return costs
+    found, ratio = [], 1.0
+    for level, cost in enumerate(costs):
+        if level in moments and moments[level].work:
+            ratio = moments[level].work / moments[level].samples / cost
+        found.append(cost * ratio)
+    return found
+
+
 @dataclass(frozen=True)
 class Situation:
     """A run at the end of a round. Planners call it `s`."""

@@ -74,6 +74,10 @@ def totals(results: Results) -> Results | None:
         str(i): _total(own, results.stored["tables"].get("statistics", {}))
         for i, own in enumerate(books)
     }
+    if left_out := len(first["values"]) - len({trade.run.at[SCENARIO] for trade in trades.values()}):
+        note = f"The total leaves out {left_out:,} of the stored scenarios, which this campaign lacks."
+        for state in states.values():
+            state.get("summary", {}).get("notes", []).append(note)
     grid = [{**first, "values": [TOTAL]}, *others]
     stored = {**results.stored, "grid": grid, "runs": [*states], "active": [*states], "outputs": []}
     return Results(stored, states.get)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -13,7 +13,7 @@ from campaign.planning import placing
 from campaign.planning.budget import before_preparation
 from campaign.planning.choice import estimator_for
 from campaign.planning.retargeting import cut_short
-from campaign.planning.situation import Plan, Situation, Verdict
+from campaign.planning.situation import Plan, Situation, Verdict, costs_as_counted
 from campaign.planning.summary import summarise
 from campaign.scheduling import timing
 from campaign.scheduling.definitions import as_defined, definition_of, has_work
@@ -194,7 +194,8 @@ class Rounds:
 
     def situation(self, with_ahead: bool = False) -> Situation:
         profile = self.point.profile
-        costs: Sequence[float] = profile.costs
+        moments = {k: self.statistics.total(k, x) for k, x in self.samples.tallies(with_ahead).items()}
+        costs = costs_as_counted(profile.costs, moments)
         overhead = self._overhead
         if profile.cost_is_measured and self._measured_costs:
             costs = self._measured_costs
@@ -204,9 +205,7 @@ class Rounds:
             profile=profile,
             estimator=estimator_for(self.point.spec, profile, self.outputs.have_statistics),
             outputs=self.outputs.names,
-            moments={
-                k: self.statistics.total(k, x) for k, x in self.samples.tallies(with_ahead).items()
-            },
+            moments=moments,
             plan=self.plan,
             costs=costs,
             overhead=overhead,

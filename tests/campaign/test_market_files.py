@@ -56,6 +56,7 @@ def test_other_dates_in_a_file_tell_the_order_of_day_and_month():
         "time,90,100,110.5\n0.5,0.22,0.2,0.19\n1,0.23,0.21,0.2",
         "Implied volatilities\n;90;100;110,5;\n6M;22%;20%;19%;\n1Y;23%;21%;20%;",
         ",vol (%),90,100,110.5\n,0.5,22,20,19\n,1,23,21,20",
+        "Implied, for the local fit\nSpot 100,90,100,110.5\n6M,0.22,0.2,0.19\n1Y,0.23,0.21,0.2",
         "strike,6M,1Y\n90,0.22,0.23\n100,0.2,0.21\n110.5,0.19,0.2",
         "strike,0.5,1\n90,0.22,0.23\n100,0.2,0.21\n110.5,0.19,0.2",
         "strike,90,100,110.5\n0.5,0.22,0.2,0.19\n1,0.23,0.21,0.2",
@@ -71,6 +72,11 @@ def test_forms_of_a_surface(text):
 def test_a_grid_says_that_it_is_local(corner, name):
     found = read(f"{corner},90,110\n1,0.2,0.3", "volatility", LOCAL, name)
     assert found == {"times": [1], "spots": [90, 110], "local": [[0.2, 0.3]]}
+
+
+def test_a_grid_by_moneyness_is_refused():
+    with pytest.raises(InputError, match="'Moneyness', but strikes are prices"):
+        read("Moneyness,0.9,1.1\n1,0.2,0.2", "volatility", LOCAL)
 
 
 def test_dividends_volatilities_and_an_encoding():

@@ -10,7 +10,17 @@ from scipy import integrate, optimize, stats
 import campaign
 from campaign.errors import InputError
 from tests.market_oracles import FLAT, GRID, LOCAL, RATES, VOLATILITIES, backward, shifted, slope, smile
-from tests.support import GBM, HESTON, assert_honest, assert_same_bits, formula, option, sampler_of, sde
+from tests.support import (
+    GBM,
+    HESTON,
+    assert_honest,
+    assert_same_bits,
+    formula,
+    option,
+    priced,
+    sampler_of,
+    sde,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -27,11 +37,6 @@ MODELS = {
     "variance gamma": GBM | {"kind": "variance_gamma", "variance_rate": 0.2, "skew": -0.14},
     "local volatility": LOCAL,
 }
-
-
-def run(model, payoff, rmse, greeks=(), **more):
-    more |= {"greeks": {"outputs": list(greeks)}} if greeks else {}
-    return campaign.run({"model": model, "payoff": payoff, "rmse": rmse, **more})
 
 
 def black(strike, time, volatility, rate=0.02, spot=100):
@@ -63,7 +68,7 @@ def down_and_out(barrier):
 @pytest.mark.parametrize("method", [SOBOL, {"scheme": "euler"}], ids=["sobol", "euler"])
 def test_prices_from_formulas_and_finite_differences(model, payoff, value, method):
     assert_honest(
-        run(model, payoff, 0.004 if method is SOBOL else 0.03, method=method), value, accuracy=3e-4
+        priced(model, payoff, 0.004 if method is SOBOL else 0.03, method=method), value, accuracy=3e-4
     )
 
 
@@ -82,7 +87,7 @@ def test_every_form_of_a_curve_means_the_same():
         "model.volatility": [VOLATILITIES, forward],
         "payoff.maturity": [0.1, 3],
     }
-    ds = run(CURVED, option(), {"price": 0.1}, ["rho"], sweep=sweep)
+    ds = priced(CURVED, option(), {"price": 0.1}, ["rho"], sweep=sweep)
     assert (abs(ds.estimate - ds.estimate[0, 0]) < 1e-9).all()
     rate = (integrals[-1] + (integrals[-1] - integrals[-2]) / 1.1) / 3
     volatility = math.sqrt((variances[-1] + (variances[-1] - variances[-2]) / 1.1) / 3)
@@ -96,17 +101,19 @@ def test_each_model_takes_curves_and_cash_dividends(name):
     rate = 0.027 + 0.1 * (0.07 - 0.027) / 1.1
     cash = {"times": [0.3, 0.9, 1], "amounts": [2, 3, 1]}
     mean = 100 * math.exp(-0.02) - 2 * math.exp(-0.006 - 0.008) - 3 * math.exp(-0.027) - math.exp(-rate)
-    assert_honest(run(MODELS[name] | market | {"cash_dividends": cash}, formula("S"), 0.03), mean)
+    assert_honest(priced(MODELS[name] | market | {"cash_dividends": cash}, formula("S"), 0.03), mean)
     if name != "local volatility":
-        flat = run(MODELS[name] | {"rate": rate, "dividend": 0.02}, option(), 0.01, seed=1)
-        assert_honest(run(MODELS[name] | market, option(), 0.02), flat.estimate.item(), accuracy=0.04)
+        flat = priced(MODELS[name] | {"rate": rate, "dividend": 0.02}, option(), 0.01, seed=1)
+        assert_honest(
+            priced(MODELS[name] | market, option(), 0.02), flat.estimate.item(), accuracy=0.04
+        )
 
 
 def test_jumps_on_a_curve_of_volatilities_with_a_barrier():
     rare = {"kind": "merton", "jump_rate": 3, "jump_mean": 0, "jump_std": 1e-9}
     model = CURVED | {"cash_dividends": PAYING["cash_dividends"]}
-    plain = run(model, down_and_out(85), 0.005, method=SOBOL)
-    assert_honest(run(model | rare, down_and_out(85), 0.02), plain.estimate.item(), accuracy=0.02)
+    plain = priced(model, down_and_out(85), 0.005, method=SOBOL)
+    assert_honest(priced(model | rare, down_and_out(85), 0.02), plain.estimate.item(), accuracy=0.02)
 
 
 def test_several_assets_with_market_data_of_their_own():
@@ -116,25 +123,29 @@ def test_several_assets_with_market_data_of_their_own():
     first = np.sqrt([0.09, 0.0414, 0.0414, (0.0968 - 0.05184) / 1.1])
     other, gaps = np.array([0.1, 0.1, 0.4, 0.4]), np.array([0.3, 0.2, 0.4, 0.1])
     spread = math.sqrt(gaps @ (first**2 + other**2 - first * other))
-    ds = run(model, formula("max(S1 - S2, 0)"), 0.003, method=SOBOL)
+    ds = priced(model, formula("max(S1 - S2, 0)"), 0.003, method=SOBOL)
     assert_honest(ds, black(95, 1, spread, 0))
     cash = [{"times": [], "amounts": []}, {"times": [0.3], "amounts": [5]}]
-    ds = run(model | {"cash_dividends": cash}, formula("S1 - S2"), 0.003, method=SOBOL)
+    ds = priced(model | {"cash_dividends": cash}, formula("S1 - S2"), 0.003, method=SOBOL)
     assert_honest(ds, 5 + 5 * math.exp(-0.006))
 
 
 def test_a_dividend_never_takes_the_spot_below_zero_and_a_barrier_sees_one_at_maturity():
     model = GBM | {"cash_dividends": {"times": [0.5], "amounts": [100]}}
     for scheme in ("auto", "milstein"):
-        ds = run(model, formula("S"), 0.01, method=SOBOL | {"scheme": scheme})
+        ds = priced(model, formula("S"), 0.01, method=SOBOL | {"scheme": scheme})
         assert_honest(ds, black(100, 0.5, 0.2, 0.05))
+    assert_honest(
+        priced(model, formula("S <= 0"), 0.002),
+        math.exp(-0.05) * stats.norm.cdf(-0.03 * 0.5**0.5 / 0.2),
+    )
     last = GBM | {"volatility": 1e-4, "cash_dividends": {"times": [1], "amounts": [20]}}
-    assert run(last, down_and_out(90) | {"strike": 50}, 0.01).estimate.item() == 0
+    assert priced(last, down_and_out(90) | {"strike": 50}, 0.01).estimate.item() == 0
 
 
 def test_an_american_call_is_exercised_just_before_a_dividend():
     value = call_on(PAYING, between=lambda s, held: np.maximum(held, s - 100))[0]
-    ds = run(PAYING, option("american"), 0.01)
+    ds = priced(PAYING, option("american"), 0.01)
     assert value > 11.4
     assert_honest(ds, value, accuracy=0.01)
 
@@ -147,7 +158,7 @@ def test_a_bermudan_put_and_its_vega(model):
             moved, dict.fromkeys([0.25, 0.5, 0.75, 1], lambda s, x: np.maximum(x, 100 - s))
         )[0]
 
-    ds = run(
+    ds = priced(
         model,
         option("bermudan", option="put", exercise_dates=4),
         {"price": 0.01, "vega": 0.2},
@@ -184,11 +195,11 @@ def test_a_greek_for_each_pillar(method):
 def test_parallel_shifts_with_controls():
     asian = option("asian", maturity=1.5, average="geometric", fixings=12)
     controls = {"controls": ["asset", "european", "geometric_asian"], "antithetic": True}
-    ds = run(CURVED, asian, 0.01, ["vega", "rho", "theta"], method=controls)
+    ds = priced(CURVED, asian, 0.01, ["vega", "rho", "theta"], method=controls)
     assert abs(ds.estimate.sel(output="price") - 8.24049513) < 1e-6
 
     def price(model, maturity=1.5):
-        own = run(model, asian | {"maturity": maturity}, 1, method={"controls": ["geometric_asian"]})
+        own = priced(model, asian | {"maturity": maturity}, 1, method={"controls": ["geometric_asian"]})
         return own.estimate.item()
 
     vega = slope(lambda h: price(CURVED | {"volatility": shifted(VOLATILITIES, "implied", h)}))
@@ -215,7 +226,7 @@ def test_quotes_are_repriced_between_10_and_90_delta(rows):
         kept = np.flatnonzero(abs(delta - 0.5) <= 0.4)
         payoff = option(strike=[STRIKES[i] for i in kept], maturity=time)
         least_vega = 17.5 * time**0.5
-        ds = run(QUOTED, payoff, 1e-4 * least_vega, method=SOBOL)
+        ds = priced(QUOTED, payoff, 1e-4 * least_vega, method=SOBOL)
         for i, price in zip(kept, ds.price_estimate.values, strict=True):
             implied = optimize.brentq(
                 lambda x, k=STRIKES[i], p=price, t=time: black(k, t, x) - p, 0.01, 2
@@ -229,14 +240,14 @@ def test_the_greeks_of_a_quoted_option_are_those_of_its_own_quote():
     model = QUOTED | {"volatility": smile([0.5, 1, 2], [70, 85, 100, 115, 130])}
     quote = model["volatility"]["implied"][1][2]
     targets = {"delta": 0.001, "gamma": 5e-4, "vega": 0.1, "rho": 0.1}
-    ds = run(model, option(), targets, targets, method=SOBOL)
+    ds = priced(model, option(), targets, targets, method=SOBOL)
     vega = slope(lambda h: black(100, 1, quote + h))
     assert_honest(ds, slope(lambda h: black(100, 1, quote, spot=100 + h)), "delta", 1e-4)
     gamma = slope(lambda h: slope(lambda k: black(100, 1, quote, spot=100 + h + k), 0.1), 0.1)
     assert_honest(ds, gamma, "gamma", 1e-4)
     assert_honest(ds, vega, "vega", 0.02)
     assert_honest(ds, slope(lambda h: black(100, 1, quote, 0.02 + h)), "rho", 0.02)
-    ds = run(model, option(), {"model.volatility": 0.3}, ["model.volatility"], method=SOBOL)
+    ds = priced(model, option(), {"model.volatility": 0.3}, ["model.volatility"], method=SOBOL)
     own = vega * (ds.volatility_time == 1) * (ds.volatility_strike == 100)
     assert (abs(ds["model.volatility_estimate"] - own) < 4 * ds["model.volatility_rmse"] + 0.1).all()
 
@@ -249,7 +260,7 @@ def test_quotes_are_repriced_on_curves_with_cash_dividends():
         "volatility": smile([0.5, 0.9], [80, 100, 120]),
     }
     prepaid = 100 - 2 * math.exp(-0.006) - 3 * math.exp(-0.027)
-    ds = run(model, option(strike=[80, 100, 120], maturity=0.9), 0.003, method=SOBOL)
+    ds = priced(model, option(strike=[80, 100, 120], maturity=0.9), 0.003, method=SOBOL)
     expected = black(ds.strike.values, 0.9, np.array(model["volatility"]["implied"][1]), 0.03, prepaid)
     assert (abs(ds.price_estimate - expected) < 4 * ds.price_rmse + 0.002).all()
 
@@ -264,21 +275,45 @@ def test_quotes_are_repriced_on_curves_with_cash_dividends():
 )
 def test_quotes_with_an_arbitrage_are_refused_by_cell(at, size, words):
     with pytest.raises(InputError, match=words):
-        run(QUOTED | {"volatility": shifted(QUOTED["volatility"], "implied", size, at)}, option(), 0.1)
+        priced(
+            QUOTED | {"volatility": shifted(QUOTED["volatility"], "implied", size, at)}, option(), 0.1
+        )
 
 
 def test_the_greeks_of_a_call_under_local_volatility():
-    ds = run(LOCAL, option(), {"delta": 0.001, "gamma": 2e-4}, ["delta", "gamma"], method=SOBOL)
+    ds = priced(LOCAL, option(), {"delta": 0.001, "gamma": 2e-4}, ["delta", "gamma"], method=SOBOL)
     _, delta, gamma = call_on(LOCAL)
     assert_honest(ds, delta, "delta")
     assert_honest(ds, gamma, "gamma", 1e-4)
+
+
+def test_the_delta_on_a_steep_surface():
+    model = LOCAL | {"volatility": {"times": [1], "spots": [90, 95], "local": [[0.4, 0.15]]}}
+    ds = priced(model, option(), {"delta": 0.01}, ["delta"])
+    assert_honest(ds, call_on(model)[1], "delta")
+    assert "difference" in ds.notes.item()
+
+
+def test_quotes_of_a_pegged_currency():
+    quotes = {
+        "times": [1],
+        "strikes": [7.7, 7.75, 7.8, 7.85, 7.9],
+        "implied": [[0.012, 0.009, 0.007, 0.008, 0.01]],
+    }
+    ds = priced(
+        QUOTED | {"spot": 7.8, "dividend": 0.02, "volatility": quotes},
+        option(strike=7.8),
+        3e-5,
+        method=SOBOL,
+    )
+    assert_honest(ds, math.exp(-0.02) * black(7.8, 1, 0.007, 0, 7.8))
 
 
 def test_tables_in_an_equation():
     sigma = {"x": GRID["spots"], "values": GRID["local"][0]}
     model = sde("0.02 * X", "sigma(X) * X", 100, rate=0.03, tables={"sigma": sigma})
     first_row = {"times": [1], "spots": GRID["spots"], "local": GRID["local"][:1]}
-    ds = run(
+    ds = priced(
         model,
         option(),
         {"price": 0.01, "model.tables.sigma": 0.1},
@@ -293,7 +328,7 @@ def test_tables_in_an_equation():
     spike = {"x": [0.3, 0.3001, 0.3002], "values": [0, 1e4, 0]}
     plane = {"x": [0, 1, 3], "y": [-1, 1], "values": [[0, 2], [1, 5], [3, 3]]}
     model = sde("spike(t)", "0.1", 0, tables={"spike": spike, "plane": plane})
-    ds = run(
+    ds = priced(
         model, formula({"mean": "X", "on": "plane(0.5, 0.5 + 0 * X)", "off": "plane(X + 9, -4)"}), 0.002
     )
     for output, value in {"mean": 1, "on": 2.75, "off": 3}.items():
@@ -313,12 +348,12 @@ def test_a_short_rate_discounts_along_the_path():
         )
 
     model = sde("0.5 * (0.06 - X)", "0.05", 0.03, rate="X")
-    ds = run(model, formula("1", maturity=4), {"price": 2e-4}, ["delta", "rho"])
+    ds = priced(model, formula("1", maturity=4), {"price": 2e-4}, ["delta", "rho"])
     assert_honest(ds, bond(4))
     assert_honest(ds, slope(lambda h: bond(4, 0.03 + h)), "delta", 0.003)
     assert_honest(ds, -4 * bond(4), "rho")
     coupons = {"kind": "script", "maturity": 4, "events": [{"times": 2, "script": "pay(1)"}]}
-    assert_honest(run(model, coupons, 5e-4), bond(2) + bond(4))
+    assert_honest(priced(model, coupons, 5e-4), bond(2) + bond(4))
 
 
 def test_a_short_rate_that_is_constant_serves_rebates_and_early_exercise():
@@ -326,15 +361,19 @@ def test_a_short_rate_that_is_constant_serves_rebates_and_early_exercise():
         down_and_out(90) | {"rebate": 50},
         option("bermudan", option="put", exercise_dates=4),
     ):
-        plain = run(GBM, payoff, 0.02)
-        ds = run(sde("r * X", "0.2 * X", 100, rate="r", parameters={"r": 0.05}), payoff, 0.03, seed=1)
+        plain = priced(GBM, payoff, 0.02)
+        ds = priced(
+            sde("r * X", "0.2 * X", 100, rate="r", parameters={"r": 0.05}), payoff, 0.03, seed=1
+        )
         assert_honest(ds, plain.estimate.item(), accuracy=0.08)
 
 
 def test_past_fixings():
     past, coming = [90, 95, 110], [0.25, 0.5]
-    ds = run(GBM, option("asian", maturity=0.5, fixings=coming, past_fixings=past), 0.002, method=SOBOL)
-    rest = run(
+    ds = priced(
+        GBM, option("asian", maturity=0.5, fixings=coming, past_fixings=past), 0.002, method=SOBOL
+    )
+    rest = priced(
         GBM, option("asian", maturity=0.5, fixings=coming, strike=102.5), 0.002, method=SOBOL, seed=1
     )
     assert_honest(ds, 0.4 * rest.estimate.item(), accuracy=0.003)
@@ -342,7 +381,7 @@ def test_past_fixings():
         "asian", maturity=0.5, fixings=coming, past_fixings=past, average="geometric", strike=0
     )
     mean = math.prod(past) ** 0.2 * 100**0.4 * math.exp(0.03 * 0.75 / 5 + 0.04 * 1.25 / 50 - 0.025)
-    assert_honest(run(GBM, geometric, 0.002, method=SOBOL), mean)
+    assert_honest(priced(GBM, geometric, 0.002, method=SOBOL), mean)
 
 
 def test_dates_are_days_over_365():

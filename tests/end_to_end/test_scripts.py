@@ -28,6 +28,7 @@ from tests.support import (
     assert_same_bits,
     formula,
     option,
+    priced,
     sampler_of,
     sde,
 )
@@ -48,17 +49,12 @@ def script(maturity, *events, **keys):
     return {"kind": "script", "maturity": maturity, "events": tables, **keys}
 
 
-def run(model, payoff, rmse, greeks=(), **more):
-    more |= {"greeks": {"outputs": list(greeks)}} if greeks else {}
-    return campaign.run({"model": model, "payoff": payoff, "rmse": rmse, **more})
-
-
 def assert_no_bump(ds):
     assert "difference" not in ds.notes.item()
 
 
 def test_an_autocallable_has_the_price_and_delta_of_quadrature():
-    ds = run(FLAT, AUTOCALL, {"price": 2e-4, "delta": 1e-5}, ["delta"])
+    ds = priced(FLAT, AUTOCALL, {"price": 2e-4, "delta": 1e-5}, ["delta"])
     assert_honest(ds, 0.958314161)
     assert_honest(ds, 0.00399634193, "delta")
     assert_no_bump(ds)
@@ -67,13 +63,13 @@ def test_an_autocallable_has_the_price_and_delta_of_quadrature():
 def test_a_cliquet_has_the_price_of_a_convolution():
     text = "total = total + min(max(S / last - 1, 0), 0.08)\nlast = S"
     payoff = script(5, (5, text), ([5], "pay(max(total, 0.16))"), state={"last": 100, "total": 0})
-    assert_honest(run(GBM | {"rate": 0.03}, payoff, 5e-5), 0.174061961, accuracy=1e-6)
+    assert_honest(priced(GBM | {"rate": 0.03}, payoff, 5e-5), 0.174061961, accuracy=1e-6)
 
 
 def test_a_variance_swap_with_jumps_has_its_exact_mean():
     text = "total += log(S / last)**2\nlast = S"
     payoff = script(1, (252, text), ([1], "pay(total)"), state={"last": 100, "total": 0})
-    assert_honest(run(MERTON | {"rate": 0.04}, payoff, 2e-4), 0.0540449981)
+    assert_honest(priced(MERTON | {"rate": 0.04}, payoff, 2e-4), 0.0540449981)
 
 
 TARN = script(
@@ -95,7 +91,7 @@ def tarn(last):
 
 @pytest.mark.parametrize(("last", "value"), [("0", 0.1955), ("0.3 - sum", 0.2445), ("gain", 0.2977)])
 def test_a_target_redemption_note(last, value):
-    assert_honest(run(FX, tarn(last), 2e-4), value, accuracy=4e-4)
+    assert_honest(priced(FX, tarn(last), 2e-4), value, accuracy=4e-4)
 
 
 def test_greeks_where_a_condition_reads_what_was_remembered():
@@ -107,7 +103,7 @@ def test_greeks_where_a_condition_reads_what_was_remembered():
         gains = np.maximum(spot * np.exp(sigma * (30 / 365) ** 0.5 * z - sigma**2 / 2 * times) - 1, 0)
         return (gains * (gains.cumsum(axis=0) < 0.3)).sum(axis=0, dtype=float)
 
-    ds = run(FX, tarn("0"), {"delta": 0.002, "vega": 0.004}, ["delta", "vega"])
+    ds = priced(FX, tarn("0"), {"delta": 0.002, "vega": 0.004}, ["delta", "vega"])
     assert_no_bump(ds)
     for name, bump in {"delta": (0.005, 0), "vega": (0, 0.005)}.items():
         samples = (paid(1.05 + bump[0], 0.2 + bump[1]) - paid(1.05 - bump[0], 0.2 - bump[1])) / 0.01
@@ -135,7 +131,7 @@ def test_first_derivatives_of_an_autocallable_need_no_bump(model, method):
         return backward(model | {key: moved}, autocall_events())[0]
 
     targets = {"price": 4e-4, "delta": 2e-5, "vega": 0.004, "rho": 0.005}
-    ds = run(
+    ds = priced(
         model, AUTOCALL, targets, ["delta", "vega", "rho", "payoff.parameters.coupon"], method=method
     )
     assert_no_bump(ds)
@@ -151,7 +147,7 @@ def test_first_derivatives_of_an_autocallable_need_no_bump(model, method):
 @pytest.mark.parametrize("model", [FLAT, LOCAL])
 def test_gamma_theta_and_the_level_of_a_condition(model):
     targets = {"gamma": 3e-6, "payoff.parameters.trigger": 5e-5}
-    ds = run(model, AUTOCALL, targets, targets)
+    ds = priced(model, AUTOCALL, targets, targets)
     assert_honest(ds, backward(model, autocall_events())[2], "gamma", 1e-6)
     level = slope(lambda size: backward(model, autocall_events(level=100 + size))[0], 0.5)
     assert_honest(ds, level, "payoff.parameters.trigger", 1e-6)
@@ -163,13 +159,36 @@ def test_theta_stretches_counted_dates():
         chances = stats.norm.cdf(0.03 * times / (0.2 * np.sqrt(times)))
         return float(np.exp(-0.05 * times) @ chances)
 
-    ds = run(GBM, script(1, (2, "pay(S > 100)")), {"theta": 0.001}, ["theta"])
+    ds = priced(GBM, script(1, (2, "pay(S > 100)")), {"theta": 0.001}, ["theta"])
     assert_honest(ds, -slope(lambda size: price(1 + size)), "theta")
     assert_no_bump(ds)
 
 
+@pytest.mark.parametrize(
+    "test", ["(S - 100)**2 < 100", "cos((S - 100) / 400) > cos(0.025)", "abs(S - 100) < 10"]
+)
+def test_a_condition_whose_slope_is_zero_at_the_spot(test):
+    def price(spot=100, sigma=0.2):
+        times = np.array([[0.5], [1]])
+        d = (np.log(spot / np.array([90, 110])) + (0.05 - sigma**2 / 2) * times) / (sigma * times**0.5)
+        return (np.exp(-0.05 * times) * stats.norm.cdf(d) * [1, -1]).sum()
+
+    ds = priced(GBM, script(1, (2, f"pay({test})")), {"delta": 1e-4, "vega": 0.02}, ["delta", "vega"])
+    assert_honest(ds, slope(lambda h: price(spot=100 + h)), "delta")
+    assert_honest(ds, slope(lambda h: price(sigma=0.2 + h)), "vega")
+
+
+@pytest.mark.parametrize(
+    ("maturity", "count", "since", "paid"),
+    [(1.2, 12, 0.9, 4), (0.7, 7, 0.4, 4), ("600D", 20, "90D", 18), (1, 3, 1 / 3, 3)],
+)
+def test_counted_dates_meet_the_times_that_are_written(maturity, count, since, paid):
+    payoff = script(maturity, (count, "pay(t >= since)"), parameters={"since": since})
+    assert priced(GBM | {"rate": 0}, payoff, 0.1).estimate.item() == paid
+
+
 def test_a_vega_for_each_cell_of_a_surface_from_one_sweep():
-    ds = run(LOCAL, AUTOCALL, {"model.volatility": 0.002}, ["model.volatility", "vega"])
+    ds = priced(LOCAL, AUTOCALL, {"model.volatility": 0.002}, ["model.volatility", "vega"])
     assert_no_bump(ds)
     found, errors = ds["model.volatility_estimate"], ds["model.volatility_rmse"]
     assert found.dims == ("volatility_time", "volatility_spot")
@@ -202,7 +221,7 @@ def test_daily_knock_in_with_a_memory():
         return before
 
     events = {i / 100: event(i) for i in range(1, 101)}
-    ds = run(FLAT, payoff, {"delta": 4e-5, "vega": 0.005}, ["delta", "vega"])
+    ds = priced(FLAT, payoff, {"delta": 4e-5, "vega": 0.005}, ["delta", "vega"])
     assert_no_bump(ds)
     assert_honest(ds, backward(FLAT, events)[1], "delta", 1e-6)
     vega = slope(lambda size: backward(FLAT | {"volatility": 0.25 + size}, events, nodes=800)[0])
@@ -219,7 +238,7 @@ def test_the_deltas_of_a_worst_of_digital():
     model = GBM | {"spot": [100, 110], "volatility": [0.2, 0.3], "correlation": 0.6}
     payoff = script(1, ([1], "if min(S1, S2) > 95: pay(1)"))
     for method in ({}, {"scheme": "milstein"}):
-        ds = run(model, payoff, {"delta[0]": 4e-5}, ["delta", "model.correlation"], method=method)
+        ds = priced(model, payoff, {"delta[0]": 4e-5}, ["delta", "model.correlation"], method=method)
         assert_no_bump(ds)
         assert_honest(ds, slope(lambda h: price([100 + h, 110]), 0.1), "delta[0]")
         assert_honest(ds, slope(lambda h: price([100, 110 + h]), 0.1), "delta[1]")
@@ -239,8 +258,8 @@ REVERTING = sde("2 * (100 - S)", "0.2 * S", 100) | {
 )
 def test_on_any_model_two_digitals_are_their_sum(model):
     targets = {"price": 0.001, "delta": 2e-4}
-    ds = run(model, script(1, (2, "pay(S > 100)")), targets, ["delta"])
-    parts = run(
+    ds = priced(model, script(1, (2, "pay(S > 100)")), targets, ["delta"])
+    parts = priced(
         model, option("digital"), targets, ["delta"], seed=1, sweep={"payoff.maturity": [0.5, 1]}
     )
     for output in targets:
@@ -250,17 +269,17 @@ def test_on_any_model_two_digitals_are_their_sum(model):
 
 def test_a_continuous_barrier_in_a_payment_is_a_chance():
     payoff = script(1, ([1], "if minimum(S) > 85: pay(max(S - 100, 0))"))
-    ds = run(GBM, payoff, {"price": 0.02, "delta": 0.002}, ["delta"])
+    ds = priced(GBM, payoff, {"price": 0.02, "delta": 0.002}, ["delta"])
     assert_no_bump(ds)
     barrier = option("barrier", barrier=85, direction="down", knock="out")
-    built_in = run(GBM, barrier, {"price": 0.005, "delta": 5e-4}, ["delta"], seed=1)
+    built_in = priced(GBM, barrier, {"price": 0.005, "delta": 5e-4}, ["delta"], seed=1)
     for output in ("price", "delta"):
         own = built_in.sel(output=output)
         assert_honest(ds, own.estimate.item(), output, 4 * own.rmse.item())
     remembered = script(
         1, (4, "hit = minimum(S) <= 85"), ([1], "if not hit: pay(max(S - 100, 0))"), state={"hit": 0}
     )
-    again = run(GBM, remembered, {"price": 0.02, "delta": 0.005}, ["delta"])
+    again = priced(GBM, remembered, {"price": 0.02, "delta": 0.005}, ["delta"])
     assert_honest(again, built_in.estimate[0].item(), accuracy=0.02)
     assert_honest(again, built_in.estimate[1].item(), "delta", 0.002)
     assert "central difference" in again.notes.item()
@@ -270,31 +289,31 @@ def test_running_values_are_those_so_far():
     payoff = script(
         2, ([1], 'pay(average(S), "mean")\npay(integral(S), "area")\npay(maximum(S), "top")')
     )
-    ds = run(GBM, payoff, 0.03)
+    ds = priced(GBM, payoff, 0.03)
     mean = 100 * (1 - math.exp(-0.05)) / 0.05
     assert ds.output.values.tolist() == ["mean", "area", "top"]
     assert_honest(ds, mean, "mean")
     assert_honest(ds, mean, "area")
-    top = run(GBM, formula("maximum(S)"), 0.02, seed=1)
+    top = priced(GBM, formula("maximum(S)"), 0.02, seed=1)
     assert_honest(ds, top.estimate.item(), "top", 0.08)
 
 
 def test_jumps_with_a_running_value_keep_their_dates():
     payoff = script(1, ([0.25, 0.6], "pay(S + 0 * minimum(S) + t)"), ([1], 'pay(minimum(S), "low")'))
     exact = 200 + sum(t * math.exp(-0.05 * t) for t in (0.25, 0.6))
-    assert_honest(run(MERTON, payoff, 0.05), exact)
+    assert_honest(priced(MERTON, payoff, 0.05), exact)
 
 
 def test_ladders_and_statistics():
     levels = [90, 100, 110]
     payoff = AUTOCALL | {"parameters": {"coupon": 0.08, "trigger": levels}}
-    ds = run(FLAT, payoff, {"price": 5e-4, "delta": 4e-5}, ["delta"], method={"points": "sobol"})
+    ds = priced(FLAT, payoff, {"price": 5e-4, "delta": 4e-5}, ["delta"], method={"points": "sobol"})
     values = np.array([backward(FLAT, autocall_events(level=level))[:2] for level in levels])
     assert (abs(ds.price_estimate - values[:, 0]) < 4 * ds.price_rmse + 1e-5).all()
     assert (abs(ds.delta_estimate - values[:, 1]) < 4 * ds.delta_rmse + 1e-6).all()
 
     life = script(3, (3, 'pay(exp(0.03 * t), "years")\nif S >= 100: stop()'))
-    ds = run(FLAT, life, 0.002, ["delta"], statistics={"early": "probability(years < 1.5)"})
+    ds = priced(FLAT, life, 0.002, ["delta"], statistics={"early": "probability(years < 1.5)"})
     assert_honest(ds, stats.norm.cdf((0.02 - 0.25**2 / 2) / 0.25), "early")
 
 
@@ -303,7 +322,7 @@ def test_an_event_today_sees_the_spot_itself():
         payoff = script(
             1, ([0], f"first = S\npay(S == {spot})"), ([1], "pay(0 * first)"), state={"first": 0}
         )
-        assert run(GBM | {"spot": spot}, payoff, 0.01).estimate.item() == 1
+        assert priced(GBM | {"spot": spot}, payoff, 0.01).estimate.item() == 1
 
 
 def test_the_same_bits_on_any_workers_and_after_a_resume():
@@ -342,7 +361,7 @@ def test_a_kernel_does_not_grow_with_its_dates():
 )
 def test_a_bad_script_is_refused_with_its_place(text, words):
     with pytest.raises(InputError, match=words):
-        run(GBM, script(1, (2, text), state={"last": 1}), 0.1)
+        priced(GBM, script(1, (2, text), state={"last": 1}), 0.1)
 
 
 def test_the_examples():
@@ -361,7 +380,7 @@ def test_the_examples():
 @pytest.mark.parametrize(("output", "target"), [("price", 0.001), ("delta", 5e-5)])
 def test_the_error_bar_of_an_autocallable_over_400_seeds(model, output, target):
     greeks = ["delta"] if output == "delta" else ()
-    ds = run(model, AUTOCALL, {output: target}, greeks, sweep={"seed": range(400)})
+    ds = priced(model, AUTOCALL, {output: target}, greeks, sweep={"seed": range(400)})
     errors = (ds.estimate.sel(output=output) - backward(model, autocall_events())[len(greeks)]) / target
     print(
         f"{output}: error {math.sqrt((errors**2).mean()):.2f} of the target, mean {errors.mean():.2f}"

@@ -70,7 +70,8 @@ def _smoothings(problem: Problem, paths: Paths, greek: Greek) -> tuple[str, ...]
 def is_smooth_in(paths: Paths, greek: Greek) -> bool:
     """Whether a tiny bump adds no variance."""
     variant = Variant(paths.smoothing, derivatives=((greek.key, greek.order),))
-    return not why_not(paths, variant) and greek.order == 1 and paths.smoothing != "vibrato"
+    is_noisy = paths.smoothing == "vibrato" or paths.has_wild_slopes
+    return not why_not(paths, variant) and greek.order == 1 and not is_noisy
 
 
 def difference_for(problem: Problem, paths: Paths, greek: Greek, smooth: bool) -> Difference:

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from workers.compiler.native import programs
 from workers.compiler.native.machine_code import Stage
 from workers.compiler.native.mixing import Sum, copies, mix
 from workers.compiler.native.pipeline import Pipeline, buffer
+from workers.compiler.native.programs import WORK
 from workers.compiler.native.recording import Recording
 from workers.compiler.native.reduction import Reduction
 from workers.compiler.symbolic.program import Channel
@@ -107,30 +109,53 @@ class LevelPipeline:
         self._shapes = [setup.recipe.shape(column) for column in columns]
         self.starts = [0, *accumulate(map(math.prod, self._shapes))]
         """Where each column starts among the components, and where the last ends."""
-        self._stream = Stream(problem.seed, level, purpose, method.generator)
+        self._stream = Stream(problem.seed, level, purpose, method.generator, method.points)
         self._sides = 2 if coupled else 1
         # A pilot's samples must be independent, whatever those of the run are.
-        self._replicated = method.points == "sobol" and purpose == Purpose.SAMPLES
+        self._replicated = method.is_quasi and purpose == Purpose.SAMPLES
         matched = method.moment_matching and purpose == Purpose.SAMPLES
 
         rows, tables = paths.rows(level), paths.tables(level)
         self._step_lengths = tables.get("step")
         channels = setup.recipe.channels(paths, coupled)
         random = {c: rows[c.rows] for c in channels if c.law != "written"}
-        draws = Draws(self._stream, random, block, self._construction(rows["steps"]))
+        counting, needed = self._counting_steps(rows)
+        draws = Draws(self._stream, random, block, self._construction(rows["steps"]), needed)
         self.draws = draws.buffers
         written = {c: buffer(rows[c.rows], block) for c in channels if c.law == "written"}
         self._arguments: dict[Any, Any] = {**rows, **tables, "block": block}
+        self._work = self._arguments[WORK] = np.zeros(1)
         for more in (self._stream.arguments(), self.draws, written):
             self._arguments.update(more)
 
-        self._stages, self._drawing = list(draws.stages), len(draws.stages)
+        self._stages, self._drawing = [*counting, *draws.stages], len(counting) + len(draws.stages)
         if matched:
             normal = (c for c in self.draws if c.law == "normal")
             self._stages += [adjustments.match_moments().bind(self._on(c)) for c in normal]
         self.values = buffer(2, self.starts[-1], block)
         self._add_paths()
         self._summing: dict[bool, Pipeline] = {}
+
+    def _counting_steps(self, rows: Mapping[str, int]) -> tuple[list[Stage], np.ndarray | None]:
+        """Stages that find how many steps' draws a block needs, and the array in which they leave that.
+
+        There are none if later stages would change the count, as twins, bumps and probes may.
+        """
+        setup, method = self._setup, self._setup.problem.method
+        is_plain = self._stream.purpose == Purpose.SAMPLES and method.independent == "samples"
+        is_moved = method.antithetic or any(piece.key for piece in setup.recipe.pieces)
+        if not is_plain or is_moved or (program := setup.paths.step_counter()) is None:
+            return [], None
+        totals = Draws(self._stream, dict.fromkeys(program.channels(), 1), self.block)
+        needed = np.zeros(1, np.int64)
+        arguments: dict[Any, Any] = {
+            **setup.paths.values,
+            **rows,
+            **totals.buffers,
+            "block": self.block,
+            "needed rows": needed,
+        }
+        return [*totals.stages, programs.bind(program, arguments, buffer(self.block))], needed
 
     def _construction(self, steps: int) -> Construction | None:
         """How Sobol points build a Brownian path, or None for random points."""
@@ -271,8 +296,9 @@ class LevelPipeline:
         self, start: int, size: int, recording: bool = False
     ) -> tuple[Node, dict[str, np.ndarray]]:
         """A tree node, and if asked each column's values in it. Raises SampleFailed."""
+        self._work[:] = 0
         self.compile(recording).run(start * self.block, size)
-        node = Node(start, size, self._reduction.take())
+        node = Node(start, size, self._reduction.take()._replace(work=self._work.item()))
         values = self.by_column(self._recording.take()) if recording else {}
         if not self._reduction.is_finite():
             raise self.failure(range(start, start + size))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from workers.compiler.symbolic.expression import parameter
 from workers.finance.market_data.base import MarketTable
-from workers.schema.table import Data, Table
+from workers.schema.table import Data, Inner, Table
 
 T = TypeVar("T", bound=Table)
 ENTRY = "@"
@@ -18,6 +18,8 @@ ENTRY = "@"
 def _map_numbers(value: Any, name: str, convert: Callable[[str, Any], Any]) -> Any:
     if isinstance(value, float | Data):
         return convert(name, value)
+    if isinstance(value, Inner):
+        return value.model_copy(update=_map_numbers(value.__dict__, name, convert))
     if isinstance(value, tuple):
         return tuple(_map_numbers(x, f"{name}[{i}]", convert) for i, x in enumerate(value))
     if isinstance(value, dict):

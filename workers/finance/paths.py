@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from workers.compiler.native.machine_code import Stage
-from workers.compiler.symbolic.program import Channel
+from workers.compiler.symbolic.program import Channel, Program
 from workers.finance.ladders import Ladders
 
 
@@ -81,6 +81,10 @@ class Paths(Protocol):
         """Those that leave the payoff as it is written, best first."""
 
     @property
+    def has_wild_slopes(self) -> bool:
+        """Whether the derivatives of a path vary so much that a sizeable bump is the better."""
+
+    @property
     def differences_slopes(self) -> bool:
         """Whether a second derivative that no kernel gives is best as a difference of first ones."""
 
@@ -125,6 +129,9 @@ class Paths(Protocol):
 
     def tables(self, level: int) -> Mapping[str, np.ndarray]:
         """Arrays for the kernels. `step` has each step's length, if all samples share them."""
+
+    def step_counter(self) -> Program | None:
+        """Where paths differ in their steps, a program that tells how many a block needs draws for."""
 
     def is_plain(self, variant: Variant) -> bool:
         """Whether a variant's outputs are what one path pays, and not just alike in the mean."""

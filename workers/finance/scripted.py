@@ -45,6 +45,8 @@ class ScriptPaths(GeneratedPaths):
     differences_slopes = True
 
     def greek_smoothings(self, order: int) -> tuple[str, ...]:
+        if self.has_wild_slopes:
+            return ()
         if order == 1:
             return self.pathwise_smoothings
         is_long = self.grid.times[1] >= _LEAST_FIRST_STEP * self.schedule.maturity

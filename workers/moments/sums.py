@@ -68,6 +68,8 @@ class Moments(NamedTuple):
     """Each statistic's first samples, which are held as they are."""
     joint: JointSums | None = None
     """For a solver with a list of levels, what gives the covariances between a sample's sides."""
+    work: float = 0.0
+    """The fine steps that the samples took, where each chooses its own."""
 
     @classmethod
     def from_json(cls, data: Any) -> Moments:
@@ -82,6 +84,7 @@ class Moments(NamedTuple):
             {key: cls.from_json(own) for key, own in statistics.items()},
             {key: HeldValues(most, tuple(values)) for key, (most, values) in pilots.items()},
             joint and JointSums._make(joint),
+            rest[3] if rest[3:] else 0.0,
         )
 
 
@@ -121,7 +124,7 @@ def merge(a: Moments, b: Moments) -> Moments:
     statistics = _by_key(a.statistics, b.statistics, merge)
     pilots = _by_key(a.pilots, b.pilots, _join)
     joint = merge_joint(na, a.joint, nb, b.joint) if a.joint and b.joint else None
-    return Moments(a.samples + b.samples, outputs, totals, statistics, pilots, joint)
+    return Moments(a.samples + b.samples, outputs, totals, statistics, pilots, joint, a.work + b.work)
 
 
 def with_statistics_of(moments: Moments, other: Moments) -> Moments:

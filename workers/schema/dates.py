@@ -34,7 +34,7 @@ _TENOR_PART = re.compile(
     r"(\d{1,5}(?:\.\d{1,9})?)\s*(d(?:ays?)?|w(?:(?:ee)?ks?)?|m(?:os?|(?:on)?ths?)?|y(?:(?:ea)?rs?)?)\s*"
 )
 _TENOR = re.compile(f"(?:{_TENOR_PART.pattern}){{1,4}}")
-_OVERNIGHT = ("on", "o/n")
+_OVERNIGHT = {"on": "1d", "o/n": "1d", "tn": "2d", "t/n": "2d"}
 
 _today: ContextVar[datetime.date | None] = ContextVar("today", default=None)
 
@@ -127,7 +127,7 @@ def read_date(value: Any, orders: set[str] | None = None) -> datetime.date:
 def _read_tenor(text: str, today: datetime.date | None) -> float:
     """Months are those of the calendar from today, or without that twelfths of a year."""
     counts = dict.fromkeys("dwmy", 0.0)
-    for count, unit in _TENOR_PART.findall("1d" if text in _OVERNIGHT else text):
+    for count, unit in _TENOR_PART.findall(_OVERNIGHT.get(text, text)):
         counts[unit[0]] += float(count)
     days, months = counts["d"] + 7 * counts["w"], counts["m"] + 12 * counts["y"]
     if today is None or not months.is_integer():
@@ -178,4 +178,9 @@ def _read_coming_time(value: Any) -> Any:
 
 Time = Annotated[float, BeforeValidator(read_time)]
 ComingTime = Annotated[float, BeforeValidator(_read_coming_time)]
+RateOrTime = Annotated[
+    float,
+    BeforeValidator(lambda value: read_time(value) if is_date_or_tenor(value) else read_number(value)),
+]
+"""A user's own number, which may be a percentage, or a time to compare with `t`."""
 Date = Annotated[datetime.date, BeforeValidator(lambda value: read_date(value))]

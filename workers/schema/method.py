@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from workers.schema.table import BadKey, Table
 from workers.schema.text import canonical_word
-from workers.schema.values import Count, Number, Positive, Rate, either
+from workers.schema.values import Count, Formula, Number, Positive, Rate, either
 
 MAX_LEVEL = 40
 
@@ -24,12 +24,13 @@ class Method(Table):
     scheme: Word = "auto"
     refinement: Count = 2
     steps: Annotated[Count, Field(ge=1, le=2**20)] | None = None
+    step_length: Formula | None = None
     level: Annotated[Count, Field(ge=0, le=MAX_LEVEL)] | None = None
     planner: Literal["adaptive", "giles2008"] = "adaptive"
     estimator: Literal["auto", "multilevel", "multifidelity"] = "auto"
     monitoring: Literal["bridge", "plain", "shifted"] = "bridge"
     smoothing: Literal["auto", "conditional", "vibrato", "splitting", "none"] = "auto"
-    points: Literal["random", "sobol"] = "random"
+    points: Literal["random", "sobol", "lattice"] = "random"
     construction: Literal["bridge", "spectral", "incremental"] = "bridge"
     generator: Literal["philox", "threefry"] = "philox"
     antithetic: bool = False
@@ -55,9 +56,14 @@ class Method(Table):
         return self
 
     @property
+    def is_quasi(self) -> bool:
+        """Whether the points are spread evenly, in randomised replicates."""
+        return self.points != "random"
+
+    @property
     def independent(self) -> Independent:
         """The units that are independent under this method."""
-        if self.points == "sobol":
+        if self.is_quasi:
             return "replicates"
         return "blocks" if self.moment_matching else "samples"
 

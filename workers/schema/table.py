@@ -55,6 +55,10 @@ class Table(BaseModel):
         return table
 
 
+class Inner(Table):
+    """A table within a model or a payoff whose real numbers are parameters, as theirs are."""
+
+
 class Data(Table):
     """A table within a model or a payoff whose numbers a kernel reads from arrays, of any length."""
 

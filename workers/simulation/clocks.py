@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from workers.compiler.native.programs import OFFSET
 from workers.compiler.native.routine import Routine
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import ZERO, Expr, Vector, lookup, parameter, select
-from workers.compiler.symbolic.program import Channel, Loop, Write, repeat
+from workers.compiler.symbolic.program import Channel, Loop, Program, Write, repeat
 from workers.simulation.dynamics import Tick
 from workers.simulation.schedule import MATURITY
 from workers.streams.distributions import poisson
-
-_JUMP_COUNT = Channel("jump count", law="uniform")
 
 
 @dataclass(frozen=True)
@@ -35,20 +35,39 @@ def read(table: str, row: Expr, maturity_moves: bool) -> Expr:
     return lookup(table, row) + stretch * lookup(table + " slope", row)
 
 
-def fixed_clock(maturity_moves: bool, jump_rate: Expr | None) -> Clock:
-    """A clock with the same steps for every sample. Jumps are counted by step, and come at its end."""
+def fixed_clock(maturity_moves: bool) -> Clock:
+    """A clock with the same steps for every sample."""
 
     def tick(row: Expr) -> Tick:
         h = read("step", row, maturity_moves)
-        jumps = ZERO if jump_rate is None else poisson(jump_rate * h, _JUMP_COUNT[row])
         time, date = (read("time", at, maturity_moves) for at in (row, row + 1))
-        return Tick(row, time, h, lookup("fixing", row + 1), jumps, date)
+        return Tick(row, time, h, lookup("fixing", row + 1), None, date)
 
     return Clock(parameter("steps", "int"), tick, lookup("fixing", 0))
 
 
 def _largest(r: Routine, x: Expr) -> Expr:
     return r.across(x, ex.maximum)
+
+
+JUMP_TOTAL = Channel("jump total", law="uniform", rows="one")
+
+
+def _jumps_on_a_path(jump_rate: Expr) -> Expr:
+    return ex.minimum(poisson(jump_rate * MATURITY, JUMP_TOTAL[0]), parameter("most jumps"))
+
+
+@functools.lru_cache(64)
+def step_counter(jump_rate: Expr) -> Program:
+    """A program that leaves in "needed rows" the most steps of any jump-adapted path in a block."""
+
+    def note(r: Routine, jumps: Expr) -> Expr:
+        needed, nodes = r.array("needed rows", "int"), parameter("fixed steps") + _largest(r, jumps)
+        steps = ex.to_int(nodes) << parameter("halvings", "int")
+        needed[0] = select((steps < needed[0]) & (OFFSET > 0), needed[0], steps)
+        return jumps
+
+    return Program((), (ex.procedure(note, _jumps_on_a_path(jump_rate)),))
 
 
 def jump_adapted_clock(maturity_moves: bool, jump_rate: Expr) -> Clock:
@@ -58,8 +77,7 @@ def jump_adapted_clock(maturity_moves: bool, jump_rate: Expr) -> Clock:
     remain. Samples with fewer jumps than their neighbours end with steps of length zero.
     """
     fixed = parameter("fixed steps")
-    total = Channel("jump total", law="uniform", rows="one")[0]
-    count = ex.minimum(poisson(jump_rate * MATURITY, total), parameter("most jumps"))
+    count = _jumps_on_a_path(jump_rate)
     nodes = ex.to_int(fixed + ex.procedure(_largest, count))
     spacing = Channel("jump time", law="uniform", rows="nodes")
     start, length, jump, fixing, date = (Channel("node", i, "written", rows="nodes") for i in range(5))
@@ -90,7 +108,7 @@ def jump_adapted_clock(maturity_moves: bool, jump_rate: Expr) -> Clock:
         node, part = row >> halvings, row & (parts - 1)
         h, last = length[node] * (1 / ex.to_float(parts)), select(part < parts - 1, 0, 1)
         time = start[node] + ex.to_float(part) * h
-        return Tick(row, time, h, fixing[node] * last, jump[node] * last, date[node])
+        return Tick(row, time, h, fixing[node] * last, jump[node] * last, date[node], node)
 
     prelude = Loop(loop.index, loop.count, loop.variables, tuple(writes))
     return Clock(nodes << halvings, tick, lookup("fixing", 0), (prelude,))

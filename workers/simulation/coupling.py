@@ -15,6 +15,9 @@ from workers.simulation.observers import Stride
 from workers.simulation.schedule import MATURITY
 from workers.simulation.time_conditions import midstep
 
+_NEAR = 6
+"""With more room than so many steps, a bridge crosses with a chance below 1e-5."""
+
 
 @dataclass(frozen=True)
 class Move:
@@ -26,6 +29,8 @@ class Move:
     rows: Vector
     """The rows of the draws that belong to the fine steps within it, in the order taken."""
     bends: tuple[Vector, ...] = ()
+    is_bent: Expr = ex.ONE
+    """1 where observers may see the bends, else 0."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,25 @@ class Coupling:
 
     def arrive(self, move: Move, end: Vector, monitoring: str | None = None) -> Vector:
         """The state after a move whose continuous part ends at these coordinates."""
+        stride = self.stride_of(move, end, monitoring or self.monitoring)
+        after = tuple(stride.after[x] for x in self.dynamics.coordinates)
+        in_pieces = self._in_pieces(stride)
+        whole = replace(stride, rows=move.rows[:1], bends=())
+        for observer in self.claim.observers:
+            before = tuple(stride.start[x] for x in observer.symbols)
+            memory = observer.update(before, stride)
+            if (share := in_pieces.get(observer.symbols, ex.ONE) * move.is_bent) is not ex.ONE:
+                both = zip(memory, observer.update(before, whole), strict=True)
+                memory = tuple(ex.select(share > 0, a, b) for a, b in both)
+            for place in (stride.end, stride.after):
+                place.update(zip(observer.symbols, memory, strict=True))
+            after += memory
+        return self._confined(after, stride)
+
+    def stride_of(self, move: Move, end: Vector, monitoring: str) -> Stride:
         tick = move.tick
         after = self.dynamics.drop(self.dynamics.jump(end, move.noise), tick)
-        stride = Stride(
+        return Stride(
             self.dynamics,
             tick,
             move.noise,
@@ -76,20 +97,36 @@ class Coupling:
             self.place(after, tick.end) | {MIDSTEP: ex.frozen(tick.date)},
             move.rows,
             move.bends,
-            monitoring or self.monitoring,
+            monitoring,
         )
-        in_pieces = self._in_pieces(stride)
-        whole = replace(stride, rows=move.rows[:1], bends=())
-        for observer in self.claim.observers:
-            before = tuple(stride.start[x] for x in observer.symbols)
-            memory = observer.update(before, stride)
-            if (share := in_pieces.get(observer.symbols)) is not None:
-                both = zip(memory, observer.update(before, whole), strict=True)
-                memory = tuple(ex.select(share > 0, a, b) for a, b in both)
-            for place in (stride.end, stride.after):
-                place.update(zip(observer.symbols, memory, strict=True))
-            after += memory
-        return after
+
+    def _confined(self, state: Vector, stride: Stride) -> Vector:
+        """A path that has stopped stays inside, since its equation may fail outside the domain."""
+        position = self.position(state)
+        for observer in self.claim.observers if self.dynamics.coefficients else ():
+            if (outside := observer.has_left(stride)) is not None:
+                pairs = zip(self.dynamics.coordinates, position, strict=True)
+                position = tuple(ex.select(outside, stride.start[x], new) for x, new in pairs)
+        return position + state[len(position) :]
+
+    def _observable(self, move: Move) -> Move:
+        """A coarse move whose noise, if that follows the bends, does not do so where they are seen.
+
+        On the level below, what an observer sees within a step is independent of its Lévy areas. So
+        near an extreme or a barrier the areas are others, and elsewhere the step is seen whole. The
+        choice reads only the start and the increments, and such steps are few.
+        """
+        if not (self.dynamics.unbent and self.claim.continuous):
+            return move
+        end = self.dynamics.gaussian_step(self.position(move.state), move.tick, move.noise)
+        stride = self.stride_of(move, end, self.monitoring)
+        rooms = [room for o in self.claim.continuous if (room := o.room(stride)) is not None]
+        if not rooms:
+            return replace(move, is_bent=ZERO)
+        is_near = ex.minimum(*rooms) < _NEAR * move.tick.h
+        pairs = zip(self.dynamics.unbent(move.noise).more, move.noise.more, strict=True)
+        noise = replace(move.noise, more=tuple(ex.select(is_near, *pair) for pair in pairs))
+        return replace(move, noise=noise, is_bent=ex.select(is_near, 1, 0))
 
     def _in_pieces(self, stride: Stride) -> dict[Vector, Expr]:
         """1 for the observer that sees a coarse step through the fine path's bends, 0 for its rivals.
@@ -123,7 +160,7 @@ class Coupling:
             fine.append(Move(state, tick, noise, (tick.row,)))
         if parts == 1:
             return fine
-        moves = [fine[-1], replace(self._merge(fine), state=states[1])]
+        moves = [fine[-1], self._observable(replace(self._merge(fine), state=states[1]))]
         if self.dynamics.twin:
             twin: list[Move] = []
             for tick, source in zip(ticks, reversed(fine), strict=True):

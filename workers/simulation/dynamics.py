@@ -36,10 +36,12 @@ class Tick:
     h: Expr
     fixing: Expr
     """The number, from 1, of the fixing or exercise date on which it ends, or else 0."""
-    jumps: Expr = ZERO
-    """How many jumps come at its end."""
+    jumps: Expr | None = None
+    """Where a path's jumps are on its grid, 1 if one comes at its end, else 0."""
     date: Expr = ZERO
     """The time of the fixing that it may end on, free of the rounding in `end`."""
+    node: Expr | None = None
+    """Where a path's jumps are on its grid, the row of the interval between them that it is in."""
 
     @property
     def end(self) -> Expr:
@@ -102,10 +104,18 @@ class Dynamics:
     merge: Callable[[Noise, Noise, Tick], tuple[Noise, Vector]] = add_noise
     jump: Callable[[Vector, Noise], Vector] = field(default=lambda state, _: state)
     jump_rate: Expr | None = None
+    jumps_add_up: bool = True
+    """Whether all of a step's jumps can be taken at its end, with no error there."""
     drop: Callable[[Vector, Tick], Vector] = field(default=lambda state, _: state)
     """The coordinates after any cash dividend at the end of a step. It follows the jumps."""
     prelude: tuple[Loop, ...] = ()
     """Loops that write channels for `noise` to read."""
+    prelude_rows: Callable[[int, float], dict[str, int]] = field(default=lambda steps, longest: {})
+    """Their integer parameters, from a path's steps and its longest one's share of the maturity."""
+    unbent: Callable[[Noise], Noise] | None = None
+    """If a merged step's noise depends on how the motions bend within it, noise alike that does not."""
+    step_length: Expr | None = None
+    """Where each path chooses its steps, the longest on level 0, in the coordinates and the time."""
     parameters: Mapping[str, Expr] = field(default_factory=dict)
     """What a payoff's formula may name beside the states."""
     functions: Mapping[str, Function] = field(default_factory=dict)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -38,6 +39,11 @@ class Grid:
     @property
     def steps(self) -> int:
         return len(self.times) - 1
+
+    @cached_property
+    def longest_share(self) -> float:
+        """The longest step over the maturity."""
+        return max(b - a for a, b in pairwise(self.times)) / self.times[-1]
 
     def tables(self, parts: int) -> dict[str, np.ndarray]:
         """The tables that a clock reads, with each step of level 0 in so many equal parts."""

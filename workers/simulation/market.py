@@ -136,7 +136,7 @@ class Claim:
 
     def jumps_on_dates(self, dynamics: Dynamics) -> bool:
         """Whether an observer's formulas have a condition that moves with the path."""
-        formulas = self.formulas[len(self.outputs) :]
+        formulas = [x for o in self.observers if not o.stops for x in o.formulas]
         tests = [x.args[0] for x in ex.walk(formulas) if x.op == "switch"]
         return ex.depends(
             tests, [*dynamics.coordinates, *(x for o in self.observers for x in o.symbols)]
@@ -152,7 +152,7 @@ class Claim:
         for observer in self.observers:
             if (y := observer.between_fixings) is not None:
                 reads_a_time = ex.depends(self.formulas, observer.timed_symbols)
-                if reads_a_time or ex.depends([y], [ex.TIME]):
+                if reads_a_time or observer.stops or ex.depends([y], [ex.TIME]):
                     return False
                 if any(x.op in ("switch", "symbol", "entry") for x in ex.walk([y], is_coordinate)):
                     return False

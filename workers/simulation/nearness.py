@@ -10,8 +10,12 @@ from workers.compiler.symbolic.expression import ZERO, Expr, Vector, select
 
 _WIDTH = 2
 """Nearness is a half at so many standard deviations from a condition. Only a variance depends on it."""
+_LEAST_SPREAD = 0.01
+"""As a share of the way to a condition. A bell with no width would hide the jump from every sample."""
 _CHOICES = {"select": 1, "switch": 1, "max": 0, "min": 0, "abs": 0}
 """The operations that take one of their arguments, from this place on."""
+_TURNING = ("sin", "cos", "tanh", "normal_cdf")
+"""Those whose slope at one place says little of how far they move."""
 
 
 def nearness(formulas: Vector, spreads: Mapping[Expr, Expr], origin: Mapping[Expr, Expr]) -> Expr:
@@ -27,7 +31,8 @@ def nearness(formulas: Vector, spreads: Mapping[Expr, Expr], origin: Mapping[Exp
             test = x.args[0]
             parts[1:] = [select(test if x.op == "select" else test > 0, *parts[1:])]
             if x.op == "switch" and sizes[test] is not ZERO:
-                parts.append(_bell(test, ex.substitute([sizes[test]], origin)[0]))
+                spread = sizes[test] + _LEAST_SPREAD * abs(test)
+                parts.append(_bell(test, ex.substitute([spread], origin)[0]))
         near[x] = _largest(parts)
     return _largest([near[x] for x in formulas])
 
@@ -55,9 +60,13 @@ def _spreads(nodes: list[Expr], given: Mapping[Expr, Expr]) -> dict[Expr, Expr]:
             found[x] = given.get(x, ZERO)
         elif x.op in _CHOICES:
             found[x] = _largest([found[arg] for arg in x.args[_CHOICES[x.op] :]])
+        elif x.op in _TURNING and (step := found[x.args[0]]) is not ZERO:
+            found[x] = _largest([abs(ex.rebuild(x, [x.args[0] + d]) - x) for d in (step, -step)])
         else:
             terms = (
                 partial(x, i, found[arg]) for i, arg in enumerate(x.args) if found[arg] is not ZERO
             )
             found[x] = ex.total(abs(term) for term in terms if term is not ZERO)
+            if x.op == "mul":  # whose slope is 0 where both factors are
+                found[x] += found[x.args[0]] * found[x.args[1]]
     return found

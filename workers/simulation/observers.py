@@ -21,6 +21,8 @@ from workers.streams.distributions import log_uniform
 
 SHIFT = 0.5826
 """-zeta(1/2) / sqrt(2 pi): how far a path goes unseen between points (Broadie, Glasserman, Kou)."""
+CHANCES = "chances"
+"""The monitoring that needs no draws: a barrier has its bridge's chance, and an extreme is shifted."""
 _FAR = 1e300
 """The minimum before any fixing."""
 
@@ -69,7 +71,7 @@ class Stride:
     def lowest_points(self, y: Expr) -> Vector:
         """y at both ends, lowered for what falls between them if the monitoring is shifted."""
         places = self.start, self.end
-        if self.monitoring != "shifted":
+        if self.monitoring not in ("shifted", CHANCES):
             return tuple(at(y, place) for place in places)
         loadings = (self.loading(y, place) for place in places)
         gaps = (SHIFT * ex.sqrt(dot(b, b) * self.tick.h) for b in loadings)
@@ -81,11 +83,30 @@ def at(y: Expr, place: dict[Expr, Expr]) -> Expr:
     return substitute([y], place)[0]
 
 
+def chance_of_staying(gap: Expr, stride: Stride) -> Expr:
+    """The chance that `gap` is positive all through a step. Without a bridge it is 1 or 0."""
+    b = stride.loading(gap, stride.start)
+    if stride.monitoring not in ("bridge", CHANCES) or set(b) == {ZERO}:
+        return ex.indicator(ex.minimum(*stride.lowest_points(gap)))
+    return bridge_chance(gap, b, stride)
+
+
+def bridge_chance(gap: Expr, b: Vector, stride: Stride) -> Expr:
+    """The same for a Brownian bridge with the volatilities b."""
+    chance = ONE
+    for first, last, h, _ in stride.pieces(gap, b):
+        room = ex.maximum(first, 0) * ex.maximum(last, 0)
+        chance = chance * (1 - ex.exp(room * (-2 / (dot(b, b) * h + 1e-60))))
+    return chance
+
+
 class Observer(Protocol):
     """A memory that a path carries. Paths ask only what is here, never which kind it is."""
 
     knocks_out: ClassVar[bool] = False
     """Whether a sample's value jumps as the path crosses a level, as at a barrier."""
+    stops: ClassVar[bool] = False
+    """Whether nothing matters of a path once it has crossed. If either, its first memory is 0 then."""
     shares_bridge: ClassVar[bool] = False
     """Whether it keeps its true joint law, within a step, beside others of which this holds."""
 
@@ -111,6 +132,14 @@ class Observer(Protocol):
     def room(self, stride: Stride) -> Expr | None:
         """How far the step is from the extreme or barrier that it watches for, if it does."""
         return None
+
+    def has_left(self, stride: Stride) -> Expr | None:
+        """If it stops paths, whether this step ends where a path has surely stopped."""
+        return None
+
+    def with_draw(self, draw: Expr) -> Observer:
+        """A copy that pays as one path would, which survives while its chance exceeds the draw."""
+        return self
 
     @property
     def formulas(self) -> Vector:
@@ -238,16 +267,11 @@ class Survival(Observer):
         return stride.room(self.gap, ZERO)
 
     def update(self, memory: Vector, stride: Stride) -> Vector:
-        (alive, paid), tick, chance = memory, stride.tick, ONE
-        b = stride.loading(self.gap, stride.start)
-        if not self.continuous:
-            chance = select(tick.fixing > 0, ex.indicator(at(self.gap, stride.after)), 1)
-        elif stride.monitoring != "bridge" or set(b) == {ZERO}:
-            chance = ex.indicator(ex.minimum(*stride.lowest_points(self.gap)))
+        (alive, paid), tick = memory, stride.tick
+        if self.continuous:
+            chance = chance_of_staying(self.gap, stride)
         else:
-            for first, last, h, _ in stride.pieces(self.gap, b):
-                room = ex.maximum(first, 0) * ex.maximum(last, 0)
-                chance = chance * (1 - ex.exp(room * (-2 / (dot(b, b) * h + 1e-60))))
+            chance = select(tick.fixing > 0, ex.indicator(at(self.gap, stride.after)), 1)
         when = tick.time + tick.h / 2 if self.continuous else tick.end
         discount = at(stride.dynamics.discounting.to_today(when), stride.end)
         return alive * chance, paid + alive * (1 - chance) * discount

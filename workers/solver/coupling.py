@@ -31,7 +31,7 @@ def why_unmixed(table: SolverTable, method: Method) -> str:
         return (
             f"takes a list of 2 to {MAX_MIXED_LEVELS} tables in solver.levels. Give one, or use auto."
         )
-    if method.points == "sobol":
+    if method.is_quasi:
         return "needs independent samples, and Sobol points are not. Remove one of the two."
     if method.controls:
         return "uses the cheaper levels as its controls. Remove method.controls, or use auto."
@@ -85,7 +85,7 @@ class SolverCoupling:
         sizes = [
             max(batch >> 2 * k, min(batch, _SMALLEST_BATCH)) for k in range(self.table.level_count or 0)
         ]
-        return [1 << (n.bit_length() - 1) for n in sizes] if self.method.points == "sobol" else sizes
+        return [1 << (n.bit_length() - 1) for n in sizes] if self.method.is_quasi else sizes
 
     def _check(self, usual: Profile) -> None:
         table = self.table
@@ -115,10 +115,10 @@ class SolverCoupling:
         return SolverContract(
             self.table,
             self.inputs,
-            Stream(self.seed, level, purpose),
+            Stream(self.seed, level, purpose, points=self.method.points),
             self._called(level)[::-1],
             block if self.table.batch else None,
-            self.method.points == "sobol" and purpose == Purpose.SAMPLES,
+            self.method.is_quasi and purpose == Purpose.SAMPLES,
             (lease.get().server if lease.get().server in servers else servers[0]) if servers else None,
         )
 

@@ -41,6 +41,8 @@ class Stream:
     level: int
     purpose: Purpose = Purpose.SAMPLES
     generator: str = "philox"
+    points: str = "sobol"
+    """Which points the draws are, where they are spread evenly."""
 
     def arguments(self) -> dict[str, int]:
         """Return the key and the stream's share of counter word 3, as a kernel's arguments."""

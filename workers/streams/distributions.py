@@ -13,7 +13,7 @@ from workers.compiler.native.routine import Routine
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import Expr, Real, Vector, select
 from workers.compiler.symbolic.program import Channel
-from workers.streams.address import ATTEMPT_SHIFT, ATTEMPTS, channel_words
+from workers.streams.address import ATTEMPT_SHIFT, ATTEMPTS, ROW_BITS, channel_words
 from workers.streams.generators import call, symmetric
 from workers.streams.normals import TAIL, quantile, tail_quantile
 
@@ -49,6 +49,52 @@ def log_uniform(u: Expr) -> Expr:
     return log_of_positive(u, coefficients.ROUGH_LOG)
 
 
+def sum_over_later(count: Expr, name: str, row: Expr, term: Callable[..., Expr], *given: Expr) -> Expr:
+    """The sum of `term(u, v, *given)` over all but the first of `count` events, for uniforms u and v.
+
+    Sums of one name and row share their uniforms, which come from Philox as a further attempt's do.
+    """
+    _, tag = channel_words(Channel(f"{name} later"))
+
+    def write(r: Routine, count: Expr, row: Expr, *given: Expr) -> Expr:
+        total, event = r.variable(0.0), r.variable(ex.constant(1, "int"), wide=False)
+        with r.as_long_as(lambda: count > ex.to_float(event.get())):
+            place = (event.get() << ROW_BITS) | row
+            fresh = call(r, "philox", r.first + OFFSET + r.lane, place, ex.constant(tag, "int"))
+            u, v = (0.5 * symmetric(word) + 0.5 for word in fresh[:2])
+            total.add(select(count > ex.to_float(event.get()), term(u, v, *given), 0))
+            event.add(1)
+        return total.get()
+
+    return ex.procedure(write, count, row, *given)
+
+
+def normals_on_demand(count: int, row: Expr, generator: str) -> Vector:
+    """So many normals for a row, made where they are used, as a loop of no fixed length needs."""
+    _, tag = channel_words(Channel("on demand"))
+
+    def write(k: int, r: Routine, row: Expr) -> Expr:
+        place = row | (k // 2 << ROW_BITS)
+        words = call(r, generator, r.first + OFFSET + r.lane, place, ex.constant(tag, "int"))
+        return _normal(r, *map(symmetric, words[2 * (k % 2) :][:2]))
+
+    return tuple(ex.procedure(functools.partial(write, k), row) for k in range(count))
+
+
+def _normal(r: Routine, x: Expr, finer: Expr) -> Expr:
+    z = r.variable(quantile(x))
+    with r.when(abs(x) > TAIL):
+        z.set(select(abs(x) > TAIL, tail_quantile(x, finer), z.get()))
+    return z.get()
+
+
+def inverse_gaussian(mean: Expr, shape: Expr, z: Expr, u: Expr) -> Expr:
+    """By Michael, Schucany and Haas (1976): one of the two roots that a normal's square gives."""
+    w = mean * z * z / (2 * shape)
+    ratio = 1 + w + ex.sqrt(w * (2 + w))
+    return mean * ex.switch(ratio - u * (1 + ratio), 1 / ratio, ratio)
+
+
 Attempt = Callable[[Vector], Expr]
 """Turns four uniforms in (-1, 1) into a variate, or else _REJECTED."""
 
@@ -78,10 +124,7 @@ def _marsaglia_tsang(d: Expr, c: Expr, z: Expr, u: Expr) -> Expr:
 
 def _gamma_attempt(r: Routine, d: Expr, c: Expr, words: Vector) -> Expr:
     x, finer, test, _ = words
-    z = r.variable(quantile(x))
-    with r.when(abs(x) > TAIL):
-        z.set(select(abs(x) > TAIL, tail_quantile(x, finer), z.get()))
-    return _marsaglia_tsang(d, c, z.get(), 0.5 * test + 0.5)
+    return _marsaglia_tsang(d, c, _normal(r, x, finer), 0.5 * test + 0.5)
 
 
 def _gamma_constants(shape: Expr) -> tuple[Expr, Expr]:

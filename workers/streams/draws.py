@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from workers.compiler.native.machine_code import Stage
 from workers.compiler.native.pipeline import Pipeline, buffer
 from workers.compiler.symbolic.program import Channel
 from workers.moments.sums import REPLICATES
-from workers.streams import sobol
+from workers.streams import lattice, sobol
 from workers.streams.address import Purpose, Stream, channel_words
 from workers.streams.construction import Construction, reflections
 from workers.streams.normals import to_normals, uniforms
@@ -20,7 +21,7 @@ from workers.streams.normals import to_normals, uniforms
 class Draws:
     """A buffer of shape (rows, block) for each channel, and the stages that fill them.
 
-    With a construction the points are Sobol's, and the Brownian channels go through it.
+    With a construction the points are spread evenly, and the Brownian channels go through it.
     """
 
     def __init__(
@@ -29,7 +30,9 @@ class Draws:
         rows: Mapping[Channel, int],
         block: int,
         construction: Construction | None = None,
+        needed: np.ndarray | None = None,
     ) -> None:
+        """`needed` may have, as each block begins, how many of the rows for steps it will read."""
         self.buffers = {channel: buffer(count, block) for channel, count in rows.items()}
         self.stages: list[Stage] = []
         assert len(set(map(channel_words, rows))) == len(rows), "two channels share a stream"
@@ -37,15 +40,23 @@ class Draws:
         keys = scramble_keys(stream, sum(row.shape[1] for row in quasi.values())) if quasi else None
         for channel, draws in self.buffers.items():
             row_word, name_word = channel_words(channel)
-            arguments = {"draws": draws, "rows": len(draws), "block": block, **stream.arguments()}
+            arguments: dict[str, Any] = {
+                "draws": draws,
+                "rows": len(draws),
+                "block": block,
+                **stream.arguments(),
+            }
             arguments |= {"row word": row_word, "name word": name_word}
+            is_limited = needed is not None and channel.rows == "steps"
+            arguments["needed rows"] = needed if is_limited else np.array([len(draws)], np.int64)
             chosen = quasi.get(channel)
             if chosen is None or chosen.shape[1] < len(draws):
                 self.stages.append(uniforms(stream.generator).bind(arguments))
             if chosen is not None:
                 places = {"row": chosen[0], "dimension": chosen[1], "count": chosen.shape[1]}
-                tables = {"directions": sobol.directions(), "keys": keys}
-                self.stages.append(sobol.points().bind(arguments, **places, **tables))
+                rule = lattice if stream.points == "lattice" else sobol
+                tables = {"directions": rule.directions(), "keys": keys}
+                self.stages.append(rule.points().bind(arguments, **places, **tables))
             if channel.law == "normal":
                 self.stages.append(to_normals(stream.generator).bind(arguments))
             if construction and channel.name == "brownian" and len(construction.pairs):

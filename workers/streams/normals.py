@@ -30,11 +30,17 @@ def tail_quantile(x: Expr, finer: Expr) -> Expr:
     return select(x < 0, -size, size)
 
 
+def _rows(r: Routine) -> Expr:
+    """A channel's rows, or fewer if an earlier stage has found that the block needs no more."""
+    rows, needed = r.integer("rows"), r.array("needed rows", "int")[0]
+    return select(needed < rows, needed, rows)
+
+
 @kernel
 def uniforms(generator: str) -> Routine:
     r = Routine(GROUP // 4)
     draws, block = r.array("draws"), r.integer("block")
-    with r.loop(block, GROUP) as offset, r.loop(r.integer("rows")) as row:
+    with r.loop(block, GROUP) as offset, r.loop(_rows(r)) as row:
         sample = r.first + offset + r.lane
         four = words(r, generator, sample, r.integer("row word") | row, r.integer("name word"))
         for i, word in enumerate(four):
@@ -46,7 +52,7 @@ def uniforms(generator: str) -> Routine:
 def to_normals(generator: str) -> Routine:
     r = Routine(4 * native_width())  # four vectors at a time keep the multipliers busy
     draws, block = r.array("draws"), r.integer("block")
-    with r.loop(r.integer("rows")) as row, r.loop(block, r.width) as offset:
+    with r.loop(_rows(r)) as row, r.loop(block, r.width) as offset:
         cell = draws.lanes(row * block + offset)
         x = cell.get()
         cell.set(quantile(x))

@@ -51,10 +51,10 @@ class OwnCoupling:
 
     def contract(self, level: int, purpose: Purpose, block: int) -> _Contract:
         return _Contract(
-            Stream(self.seed, level, purpose),
+            Stream(self.seed, level, purpose, points=self.method.points),
             block if self.table.batch else None,
             self.method.is_coupled(level),
-            self.method.points == "sobol",
+            self.method.is_quasi,
         )
 
     def describe(self, level: int, sample: int, block: int) -> str:

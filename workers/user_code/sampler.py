@@ -107,13 +107,13 @@ class UserSampler:
         """The samples in a block. A batch halves with each level, as fine samples are few and dear."""
         batch = self._table.batch or 1
         size = max(batch >> level, min(batch, _SMALLEST_BATCH))
-        return 1 << (size.bit_length() - 1) if self._method.points == "sobol" else size
+        return 1 << (size.bit_length() - 1) if self._method.is_quasi else size
 
     def _setup(self, level: int, purpose: Purpose = Purpose.SAMPLES) -> LevelSetup:
         block, coupled, sobol = (
             self.profile.blocks[level],
             self._method.is_coupled(level),
-            self._method.points == "sobol",
+            self._method.is_quasi,
         )
         formulas = self._statistics if level < self.profile.levels else {}
         statistics = Summer(formulas, self._trackings, level, block, coupled, sobol)

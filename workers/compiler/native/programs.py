@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +16,13 @@ from workers.compiler.native.elementary import whole_number
 from workers.compiler.native.machine_code import Stage, kernel, native_width
 from workers.compiler.native.pipeline import GROUP, buffer
 from workers.compiler.native.routine import Cell, Routine
-from workers.compiler.symbolic.expression import ZERO, Expr, lookup, substitute, walk
+from workers.compiler.symbolic.expression import ONE, ZERO, Expr, constant, lookup, substitute, walk
 from workers.compiler.symbolic.program import Channel, Loop, Program, Write
 
 OFFSET = lookup("offset", 0, "int")
 """Where this vector's samples start within the block."""
+WORK = "work"
+"""The argument whose one entry counts the steps of loops that have no fixed length."""
 
 _WIDE_BELOW = 1000
 """A program of fewer expressions than this runs 16 samples at a time rather than 8."""
@@ -143,7 +146,8 @@ def _kernel(whole: Program) -> Routine:
 
 def write_loop(r: Routine, loop: Loop) -> None:
     cells = [(v, r.variable(v.initial)) for v in loop.variables]
-    with r.loop(loop.count) as index:
+    work = r.variable(0.0) if loop.work is not ZERO else None
+    with _passes(r, loop) as index:
         r.let(loop.index, index)
         for v, cell in cells:
             r.let(v.now, cell.get())
@@ -152,8 +156,25 @@ def write_loop(r: Routine, loop: Loop) -> None:
             cell.set(v.update)
         for write in loop.writes:
             _write(r, write)
+        if work:
+            work.add(loop.work)
+    if work:
+        r.array(WORK)[0] += r.sum(work.get())
     for v, cell in cells:
         r.let(v.final, cell.get())
+
+
+@contextmanager
+def _passes(r: Routine, loop: Loop) -> Iterator[Expr]:
+    if loop.going is ONE:
+        with r.loop(loop.count) as index:
+            yield index
+        return
+    going, passes = r.variable(1.0), r.variable(constant(0, "int"), wide=False)
+    with r.as_long_as(lambda: (going.get() > 0) & (passes.get() < loop.count)):
+        yield passes.get()
+        going.set(loop.going)
+        passes.add(1)
 
 
 def _write(r: Routine, write: Write) -> None:

@@ -7,7 +7,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from workers.compiler.symbolic.expression import Expr, Vector, exp, node, substitute, symbol, walk, wrap
+from workers.compiler.symbolic.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Vector,
+    exp,
+    node,
+    substitute,
+    symbol,
+    walk,
+    wrap,
+)
 
 
 @dataclass(frozen=True)
@@ -55,11 +66,20 @@ class Loop:
     variables: tuple[Variable, ...]
     writes: tuple[Write, ...] = ()
     """Made at the end of each pass."""
+    going: Expr = ONE
+    """After a pass in which this is 0 for every sample in hand, the loop ends early."""
+    work: Expr = ZERO
+    """What a pass adds to a kernel's count of the steps that were taken."""
 
     @property
     def body(self) -> list[Expr]:
         rows = [w.row for w in self.writes if w.adds]
-        return [v.update for v in self.variables] + [w.value for w in self.writes] + rows
+        return (
+            [v.update for v in self.variables]
+            + [w.value for w in self.writes]
+            + rows
+            + [self.going, self.work]
+        )
 
     def with_body(self, body: Iterable[Expr]) -> Loop:
         """A copy with other expressions in the places of those of `body`."""
@@ -67,7 +87,7 @@ class Loop:
         variables = tuple(replace(v, update=next(new)) for v in self.variables)
         writes = [replace(w, value=next(new)) for w in self.writes]
         moved = tuple(replace(w, row=next(new)) if w.adds else w for w in writes)
-        return replace(self, variables=variables, writes=moved)
+        return replace(self, variables=variables, writes=moved, going=next(new), work=next(new))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +132,8 @@ class Program:
         for loop in reversed(self.loops):
             read = {x.data for x in needed if x.op == "draw"}.union(self.totals)
             writes = tuple(write for write in loop.writes if write.channel in read)
-            fresh = replace(loop, variables=(), writes=writes).body
+            is_used = bool(writes) or any(v.final in needed for v in loop.variables)
+            fresh = replace(loop, variables=(), writes=writes).body if is_used else []
             kept: set[Variable] = set()
             while True:
                 needed.update(walk(fresh, needed.__contains__))

@@ -89,6 +89,7 @@ class ScriptReader(Parser):
         self._written = re.sub(r"\r\n?", "\n", text).translate(_TYPESET)
         self.text = textwrap.dedent(self._written)
         self.key, self.functions, self._fixed, self._state = key, functions, fixed, state
+        self.names = fixed
         self._assigned: set[str] = set()
 
     def _refuse_at(self, line: int, column: int, problem: str) -> NoReturn:
@@ -122,6 +123,11 @@ class ScriptReader(Parser):
         names = (x for x in ast.walk(tree) if isinstance(x, ast.Name))
         self._assigned = {x.id for x in names if isinstance(x.ctx, ast.Store)}
         return self._block(tree.body, Outcome(self._state), 0)
+
+    def read_condition(self) -> Expr:
+        """The text as one expression instead, which may span lines."""
+        self._written = self.text = " ".join(self.text.split())
+        return self.parse()
 
     def _block(self, statements: list[ast.stmt], so_far: Outcome, depth: int) -> Outcome:
         has_stopped = False

@@ -44,6 +44,9 @@ _BEFORE_DIVIDEND = 1000 * EARLY
 
 
 class ExerciseBlueprint(Blueprint):
+    jump_adapted = False
+    """A policy has its slots on a grid that all paths share."""
+
     def _choose_dynamics(self) -> Dynamics:
         # The hedge reads the state at every step, so the dynamics must be those of a watched path.
         return self.model.whole_dynamics(self.shape.needs, self.shape.facts)
@@ -182,6 +185,9 @@ class ExercisePaths(GeneratedPaths):
         grid = replace(grid, times=tuple(grid.times + stretch * slopes))
         arguments = {**values, **grid.tables(1), **self.problem.model.step_tables(grid.steps)}
         arguments |= {"one": 1, "steps": grid.steps, "longest": grid.steps}
+        arguments |= (more := self._prelude_rows(grid, 1)) | {
+            "longest": max([grid.steps, *more.values()])
+        }
         arguments["grid maturity"] = values["payoff.maturity"]
         stream = Stream(self.problem.seed, 0, Purpose.TRAINING, self.problem.method.generator)
         record = self._recorder.record(stream, arguments, self._training_paths)

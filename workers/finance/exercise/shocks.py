@@ -6,6 +6,7 @@ on every level however badly it is fitted, and both bounds stay true.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
 
@@ -14,9 +15,11 @@ from workers.compiler.symbolic.derivatives import derivative
 from workers.compiler.symbolic.expression import ZERO, Expr, Matrix, Real, Vector, exp, sqrt
 from workers.compiler.symbolic.matrices import times
 from workers.finance.models.base import Model
-from workers.finance.models.heston import Heston
-from workers.finance.models.merton import Merton
-from workers.finance.models.variance_gamma import VarianceGamma
+from workers.finance.models.bates import Bates
+from workers.finance.models.heston import StochasticVariance
+from workers.finance.models.jump_diffusions import JumpDiffusion
+from workers.finance.models.jump_laws import JumpLaw
+from workers.finance.models.subordinated import Subordinated
 from workers.simulation.dynamics import Dynamics, Noise, Tick
 
 
@@ -49,28 +52,50 @@ def _powers(jumps: Expr, second: Real, third: Real) -> Vector:
     return jumps * jumps - second, jumps * jumps * jumps - third
 
 
+def _with_jumps(
+    between: Shock, laws: Sequence[JumpLaw], dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise
+) -> Shock:
+    """Each asset's jumps, which are the last of a step's noise, less their mean."""
+    whole, powers = list(between.whole), list[Expr]()
+    for i, (law, size) in enumerate(zip(laws, noise.more[-len(laws) :], strict=True)):
+        first, second, third = (tick.h * law.rate * moment for moment in law.moments)
+        jumps = size - first
+        whole[i] += jumps if dynamics.assets[i].op == "exp" else jumps * state[i]
+        powers += _powers(jumps, second, third)
+    return replace(between, whole=tuple(whole), powers=tuple(powers))
+
+
 @shock.register
-def _merton(model: Merton, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
-    diffusion = _brownian(model, dynamics, state, tick, noise)
-    count, mean, variance = tick.h * model.jump_rate, model.jump_mean, model.jump_std**2
-    jumps = noise.more[0] - count * mean
-    return replace(
-        diffusion,
-        whole=(diffusion.whole[0] + (jumps if dynamics.exact else jumps * state[0]),),
-        powers=_powers(jumps, count * (mean**2 + variance), count * mean * (mean**2 + 3 * variance)),
+def _jump_diffusion(
+    model: JumpDiffusion, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise
+) -> Shock:
+    return _with_jumps(
+        _brownian(model, dynamics, state, tick, noise), model.laws(), dynamics, state, tick, noise
     )
 
 
 @shock.register
-def _gamma(model: VarianceGamma, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
-    theta, sigma, nu = model.skew, model.volatility, model.variance_rate
-    move = (noise.more[0] - tick.h) * theta + noise.dw[0] * sigma
-    second, third = sigma**2 + nu * theta**2, nu * theta * (2 * nu * theta**2 + 3 * sigma**2)
+def _bates(model: Bates, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+    return _with_jumps(
+        _heston(model, dynamics, state, tick, noise), model.laws(), dynamics, state, tick, noise
+    )
+
+
+@shock.register
+def _subordinated(
+    model: Subordinated, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise
+) -> Shock:
+    (theta, sigma), (mean, variance, skewness) = model.drift_and_volatility(), model.clock_cumulants()
+    move = (noise.more[0] - mean * tick.h) * theta + noise.dw[0] * sigma
+    second = sigma**2 * mean + theta**2 * variance
+    third = theta * (theta**2 * skewness + 3 * sigma**2 * variance)
     return Shock((move,), (ZERO,), ((ZERO,),), _powers(move, tick.h * second, tick.h * third))
 
 
 @shock.register
-def _heston(model: Heston, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise) -> Shock:
+def _heston(
+    model: StochasticVariance, dynamics: Dynamics, state: Vector, tick: Tick, noise: Noise
+) -> Shock:
     """The exact scheme's step is linear in the next variance, whose first two moments are known."""
     if dynamics.scheme != "exact":
         return _brownian(model, dynamics, state, tick, noise)
@@ -81,7 +106,7 @@ def _heston(model: Heston, dynamics: Dynamics, state: Vector, tick: Tick, noise:
     spread = model.vol_of_variance * sqrt(lost / kappa * (v * decay + theta * lost / 2))
 
     def quiet(variance: Expr) -> Noise:
-        return Noise((ZERO,), (v, variance, ZERO))
+        return Noise((ZERO,), (v, variance, ZERO, *noise.more[3:]))
 
     ends = dynamics.step(state, tick, noise), dynamics.step(state, tick, quiet(mean))
     move = tuple(end - expected for end, expected in zip(*ends, strict=True))

@@ -36,7 +36,7 @@ ROW = ex.parameter("row", "int")
 def any_shock(model: Model, dynamics: Dynamics) -> tuple[Tick, Shock]:
     """Step ROW of a grid, and its shock in terms of the coordinates."""
     tick, state = (
-        fixed_clock(maturity_moves=False, jump_rate=dynamics.jump_rate).tick(ROW),
+        fixed_clock(maturity_moves=False).tick(ROW),
         dynamics.coordinates,
     )
     return tick, shock(model, dynamics, state, tick, dynamics.noise(state, tick))
@@ -77,7 +77,7 @@ class Recorder:
     @cached_property
     def _program(self) -> Program:
         dynamics = self.surface.dynamics
-        clock = fixed_clock(maturity_moves=False, jump_rate=dynamics.jump_rate)
+        clock = fixed_clock(maturity_moves=False)
         paths = Coupling(dynamics, Claim({}, ()), clock, "plain", 1)
         writes: list[Write] = []
 

@@ -13,6 +13,7 @@ from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.derivatives import push
 from workers.compiler.symbolic.evaluation import Entries, evaluate
 from workers.compiler.symbolic.expression import MIDSTEP, TIME, Expr, Vector
+from workers.compiler.symbolic.formula import FUNCTIONS, parse
 from workers.compiler.symbolic.program import Channel, Program
 from workers.errors import Refused
 from workers.finance.controls import CONTROLS
@@ -25,7 +26,8 @@ from workers.simulation.clocks import fixed_clock, jump_adapted_clock
 from workers.simulation.coupling import Coupling
 from workers.simulation.dynamics import Dynamics
 from workers.simulation.market import Claim, Market
-from workers.simulation.observers import Observer
+from workers.simulation.observers import CHANCES, Observer
+from workers.simulation.own_steps import AdaptiveCoupling
 from workers.simulation.schemes.sde import jumps_with
 from workers.simulation.smoothing import LAST_STEP, SMOOTHINGS
 
@@ -51,7 +53,14 @@ class Blueprint:
         self.model, self.payoff, self.method, self.shape = model, payoff, method, shape
         self._built: dict[tuple[Variant, bool], tuple[Program, tuple[Channel, ...]] | str] = {}
         """By variant and coupling: the program with its channels, or why it is refused."""
-        self.dynamics = self._choose_dynamics()
+        self.dynamics = self._with_users_steps(self._choose_dynamics())
+
+    def _with_users_steps(self, dynamics: Dynamics) -> Dynamics:
+        if (text := self.method.step_length) is None:
+            return dynamics
+        names = {"t": TIME, **dynamics.states, **dynamics.parameters}
+        functions = FUNCTIONS | dict(dynamics.functions)
+        return replace(dynamics, step_length=parse(text, "method.step_length", names, functions))
 
     def _choose_dynamics(self) -> Dynamics:
         needs, facts = self.shape.needs, self.shape.facts
@@ -89,7 +98,13 @@ class Blueprint:
     @cached_property
     def jump_adapted(self) -> bool:
         """Whether each path's grid holds its own jump times, as watching it all the time needs."""
-        return self.dynamics.jump_rate is not None and bool(self.claim.continuous)
+        needs_times = bool(self.claim.continuous) or not self.dynamics.jumps_add_up
+        return self.dynamics.jump_rate is not None and needs_times
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether each path chooses its own steps."""
+        return self.dynamics.step_length is not None
 
     @cached_property
     def payoff_jumps(self) -> bool:
@@ -184,7 +199,8 @@ class Blueprint:
         """
         barrier = any(o.knocks_out for o in self.claim.continuous)
         random_volatility = len(self.dynamics.states) > len(self.dynamics.assets)
-        is_rough = self.claim.mixed or self.jumps_with_state or self.interpolates
+        stops = any(o.stops for o in self.claim.observers)
+        is_rough = stops or self.claim.mixed or self.jumps_with_state or self.interpolates
         return bool(self.timed_formulas) or (barrier and random_volatility) or is_rough
 
     @cached_property
@@ -201,7 +217,7 @@ class Blueprint:
         """Refuse statistics of outputs whose law, or `jointly` whose joint law, no path here has."""
         claim, barriers = self.claim, self._bridged_barriers
         reads_a_time = any(ex.depends(claim.formulas, o.timed_symbols) for o in barriers)
-        has_rivals = bool(barriers) and len(claim.continuous) > 1
+        has_rivals = any(not o.stops for o in barriers) and len(claim.continuous) > 1
         are_apart = (
             jointly and not (claim.shares_bridges or claim.mixed) and self.method.monitoring == "bridge"
         )
@@ -216,6 +232,7 @@ class Blueprint:
         """The claim in which a path survives or not, by one draw against its chance."""
         draw = Channel("survival", 0, "uniform", "one")[0]
         alive = {o.symbols[0]: ex.indicator(o.symbols[0] - draw) for o in self._bridged_barriers}
+        claim = replace(claim, observers=tuple(o.with_draw(draw) for o in claim.observers))
         return claim.rewritten(lambda formulas: ex.substitute(formulas, alive))
 
     def is_exact(self, variant: Variant) -> bool:
@@ -263,6 +280,8 @@ class Blueprint:
     def _check(self, variant: Variant) -> None:
         """Refuse a variant whose mean would be wrong, or whose variance would have no bound."""
         dynamics, name = self.dynamics, variant.smoothing
+        if self.is_adaptive:
+            _check_adaptive(variant, dynamics, self.claim, self.shape)
         if name in LAST_STEP and self.jump_adapted:
             raise Refused(
                 f"{name} smooths the last step, and here each path's jumps give it a last step of "
@@ -282,6 +301,18 @@ class Blueprint:
                 "and payoff under the adaptive planner, or Euler's scheme with method.level."
             )
 
+    def _coupling(self, dynamics: Dynamics, claim: Claim, refinement: int) -> Coupling:
+        method, moves = self.method, self.shape.needs.maturity_moves
+        clock = fixed_clock(moves)
+        if self.is_adaptive:  # whose steps have no draws for a bridge
+            monitoring = CHANCES if method.monitoring == "bridge" else method.monitoring
+            return AdaptiveCoupling(
+                dynamics, claim, clock, monitoring, refinement, method.generator, moves
+            )
+        if self.jump_adapted and dynamics.jump_rate is not None:
+            clock = jump_adapted_clock(moves, dynamics.jump_rate)
+        return Coupling(dynamics, claim, clock, method.monitoring, refinement)
+
     def _build(self, variant: Variant, coupled: bool) -> Program:
         self._check(variant)
         dynamics, claim = self.dynamics, self.controls if variant.controls else self.claim
@@ -289,11 +320,22 @@ class Blueprint:
             dynamics, claim = replace(dynamics, twin=False), self._with_hits_drawn(claim)
         if variant.widened:
             claim = claim.rewritten(lambda formulas: ex.rewrite(formulas, widen))
-        if self.jump_adapted and dynamics.jump_rate is not None:
-            clock = jump_adapted_clock(self.shape.needs.maturity_moves, dynamics.jump_rate)
-        else:
-            clock = fixed_clock(self.shape.needs.maturity_moves, dynamics.jump_rate)
-        refinement = self.method.refinement if coupled else 1
-        paths = Coupling(dynamics, claim, clock, self.method.monitoring, refinement)
+        paths = self._coupling(dynamics, claim, self.method.refinement if coupled else 1)
         program = SMOOTHINGS[variant.smoothing](paths)
         return with_derivatives(program, variant, len(claim.outputs), self.shape.moving_tables)
+
+
+def _check_adaptive(variant: Variant, dynamics: Dynamics, claim: Claim, shape: Shape) -> None:
+    if dynamics.jump_rate is not None:
+        raise Refused(
+            "method.scheme adaptive does not take jumps, which set a path's steps too. Use auto."
+        )
+    if variant.smoothing != "none":
+        raise Refused(
+            f"{variant.smoothing} needs a last step that all paths share, and adaptive has none."
+        )
+    if variant.derivatives and any(o.knocks_out for o in claim.continuous):
+        raise Refused("adaptive steps are so short at a barrier that a sample all but jumps there.")
+    unseen = {"payoff.maturity", *(key for _, key in shape.moving_tables)}
+    for key in unseen.intersection(key for key, _ in variant.derivatives):
+        raise Refused(f"adaptive steps cannot be differentiated in {key}.")

@@ -47,11 +47,11 @@ def with_derivatives(
                 f"a sample's {what} jumps as {key} moves, so differentiating it would miss the jump."
             ) from None
         parts.append(part)
+    # A loop of no fixed length has no tape.
+    by_adjoint = variant.adjoint and all(loop.going is ex.ONE for loop in program.loops)
     moves_tables = {key for _, key in moving_tables}
     keys = [
-        k
-        for k, order in variant.derivatives
-        if variant.adjoint and order == 1 and k not in moves_tables
+        k for k, order in variant.derivatives if by_adjoint and order == 1 and k not in moves_tables
     ]
     if keys or variant.tables:
         swept = adjoint(program, [*map(ex.parameter, keys)], [*map(ex.table, variant.tables)])

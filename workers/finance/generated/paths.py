@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from workers.compiler.native import programs, rung_loops
 from workers.compiler.native.machine_code import Stage
 from workers.compiler.symbolic.evaluation import evaluate
-from workers.compiler.symbolic.program import Channel
+from workers.compiler.symbolic.program import Channel, Program
 from workers.errors import Refused
 from workers.finance.generated import resolution, time_dependence
 from workers.finance.generated.blueprint import Blueprint
@@ -20,9 +21,11 @@ from workers.finance.ladders import Ladders, check_size, read_by, size_of
 from workers.finance.paths import Variant
 from workers.finance.problem import Problem
 from workers.finance.recipe import compose
+from workers.simulation.clocks import step_counter
 from workers.simulation.grid import Grid
 from workers.simulation.interpolation import knots_in_time
 from workers.simulation.schedule import Schedule
+from workers.simulation.schemes.areas import TERMS
 from workers.simulation.smoothing import LAST_STEP
 from workers.streams.distributions import MAX_POISSON_MEAN, most_events
 
@@ -30,6 +33,9 @@ _VIBRATO_PAIRS = 4
 """The antithetic pairs of last steps that vibrato takes on each path."""
 _LEAST_LEEWAY = 1e-3
 """The share by which the maturity must be free to move both ways, for a derivative in it."""
+_STEPS_A_JUMP = 16
+"""Where a step takes only one jump, longer steps lose too many for their corrections to say how
+many."""
 _JUMP_ROOM = 1.05
 """A path has room for the jumps of a slightly larger rate, which a finite difference may use."""
 
@@ -76,6 +82,8 @@ class GeneratedPaths:
         self.trusted_steps = max(demands.steps, for_the_scheme)
 
         self._mean_jumps = self._count_jumps()
+        if not (blueprint.dynamics.jumps_add_up or blueprint.jump_adapted):
+            self.trusted_steps = max(self.trusted_steps, _STEPS_A_JUMP * self._mean_jumps)
         most_jumps = most_events(_JUMP_ROOM * self._mean_jumps) if blueprint.jump_adapted else 0
         self._nodes = self.grid.steps + most_jumps
 
@@ -133,15 +141,20 @@ class GeneratedPaths:
         """The steps on level 0, where method.steps is unset."""
         steps = self.problem.model.default_steps(self.schedule.maturity, self.problem.method.scheme)
         stable = resolution.stable_steps(self.blueprint, self._stiffness)
-        return max(steps, stable, resolution.steps_within_reach(self.blueprint, self.values))
+        near = resolution.steps_within_domain(self.blueprint, self.values, self.problem.ladders)
+        return max(steps, stable, near, resolution.steps_within_reach(self.blueprint, self.values))
 
     def greek_smoothings(self, order: int) -> tuple[str, ...]:
-        smoothings = self.blueprint.greek_smoothings(order)
+        smoothings = () if self.has_wild_slopes else self.blueprint.greek_smoothings(order)
         is_chosen_here = self.problem.method.smoothing == "auto" and self.problem.definition > 1
         if is_chosen_here and set(smoothings) & set(LAST_STEP) and self._noise.last_step_may_be_quiet:
             needs_no_noise = ("conditional",) if order == 1 and not self.payoff_jumps else ()
             return tuple(name for name in smoothings if name not in LAST_STEP or name in needs_no_noise)
         return smoothings
+
+    @cached_property
+    def has_wild_slopes(self) -> bool:
+        return self.problem.model.has_wild_slopes(self.problem.payoff.maturity)
 
     @property
     def differences_slopes(self) -> bool:
@@ -168,6 +181,10 @@ class GeneratedPaths:
                 return f"this run's stored Greeks are wrong: {reason} Run it in a new store."
         return self._flaw
 
+    def step_counter(self) -> Program | None:
+        rate = self.blueprint.dynamics.jump_rate
+        return step_counter(rate) if rate is not None and self.blueprint.jump_adapted else None
+
     def is_plain(self, variant: Variant) -> bool:
         return variant.smoothing == "none" and not self.blueprint.averages_paths
 
@@ -181,6 +198,8 @@ class GeneratedPaths:
         if rate is None:
             return 0.0
         mean = self.schedule.maturity * evaluate([rate], self.blueprint.at_start(self.values))[0]
+        if not mean >= 0:
+            raise Refused("model.jumps has a rate that is below 0, or is no number. Correct it.")
         if mean > MAX_POISSON_MEAN:
             raise Refused(
                 f"a path would have {mean:g} jumps on average, and the limit is {MAX_POISSON_MEAN}. "
@@ -197,7 +216,15 @@ class GeneratedPaths:
 
     def cost(self, level: int) -> float:
         own_nodes = self._mean_jumps if self.blueprint.jump_adapted else 0.0
-        return (self.grid.steps + own_nodes) * self._parts(level)
+        parts = self._parts(level)
+        return (self.grid.steps + own_nodes) * parts + self._prelude_rows(self.grid, parts).get(
+            TERMS, 0
+        )
+
+    def _prelude_rows(self, grid: Grid, parts: int, nodes: int = 0) -> dict[str, int]:
+        return self.blueprint.dynamics.prelude_rows(
+            (nodes or grid.steps) * parts, grid.longest_share / parts
+        )
 
     def rows(self, level: int) -> dict[str, int]:
         parts = self._parts(level)
@@ -205,10 +232,11 @@ class GeneratedPaths:
         # Splitting needs h**-1/2 last steps to bring its variance down to that of the others.
         inner = 4 << (steps.bit_length() // 2) if self.smoothing == "splitting" else _VIBRATO_PAIRS
         rows = {"one": 1, "steps": steps, "nodes": self._nodes + 1, "inner": inner}
+        rows |= self._prelude_rows(self.grid, parts, self._nodes)
         return rows | {"longest": max(rows.values()), "halvings": halvings}
 
     def tables(self, level: int) -> dict[str, np.ndarray]:
-        if self.blueprint.jump_adapted:
+        if self.blueprint.jump_adapted or self.blueprint.is_adaptive:
             return {name: x for name, x in self.grid.tables(1).items() if name != "step"}
         tables = self.grid.tables(self._parts(level))
         return tables | self.problem.model.step_tables(len(tables["step"]))

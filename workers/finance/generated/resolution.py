@@ -30,6 +30,7 @@ _REACH = 3
 """The standard deviations of a step's noise that count as within its reach."""
 _MOST_TAMED_STEPS, _MOST_NOISE_STEPS, _MOST_DRIFT_STEPS = 2**10, 2**10, 2**12
 """Bounds on rules that ask for ever more steps as a number nears 0, so that their pilots stay cheap."""
+_MOST_STEPS_A_YEAR_TO_EXIT = 16
 _STEPS_TO_BARRIER, _FAR_BARRIER_STEPS, _MOST_BARRIER_STEPS = 2, 16, 2**14
 """The steps within the time that a path takes to reach a barrier, and their bounds over a run."""
 
@@ -66,6 +67,17 @@ def steps_within_reach(blueprint: Blueprint, values: Mapping[str, float]) -> int
     least = max(_STEPS_PER_ORBIT * (turn * maturity) ** 2, _STEPS_PER_RELAXATION * noise * maturity)
     stable = int(steps[is_stable.argmax()]) if is_stable.any() else 1
     return max(stable, math.ceil(min(least, _MOST_TAMED_STEPS)))
+
+
+def steps_within_domain(blueprint: Blueprint, values: Mapping[str, float], ladders: Ladders) -> int:
+    """For paths that stop, steps that spread less than the way to the exit, up to a bound."""
+    if not any(o.stops for o in blueprint.claim.observers):
+        return 1
+    start = {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+    steps = _steps_to_barriers(blueprint, start, ladders, values["payoff.maturity"])
+    return math.ceil(
+        min(steps, _MOST_STEPS_A_YEAR_TO_EXIT * max(values["payoff.maturity"], 1), _MOST_TAMED_STEPS)
+    )
 
 
 def is_steep(blueprint: Blueprint, values: Mapping[str, float]) -> bool:
@@ -114,11 +126,15 @@ def _taming_bites(
 
 def _for_small_noise(blueprint: Blueprint, start: Mapping[Expr, float], maturity: float) -> float:
     """Until a step's error in the drift is within the noise, all levels may miss a strike alike."""
-    steps, errors = 0.0, evaluate(blueprint.drift_errors, start)
+    steps, errors, span = 0.0, evaluate(blueprint.drift_errors, start), maturity
+    if (
+        length := blueprint.dynamics.step_length
+    ) is not None:  # the drift soon slows, as the steps show
+        span = min(maturity, 2 * evaluate([length], start)[0])
     for error, row in zip(errors, blueprint.dynamics.volatility, strict=False):
         if noisy := [x for x in row if x is not ZERO]:
             noise = math.hypot(*evaluate(noisy, start)) * math.sqrt(maturity)
-            steps = max(steps, abs(error) * maturity * maturity / (noise + 1e-100))
+            steps = max(steps, abs(error) * span * span / (noise + 1e-100))
     return min(steps, _MOST_DRIFT_STEPS)
 
 
@@ -132,6 +148,13 @@ def _for_a_near_barrier(
     blueprint: Blueprint, start: Mapping[Expr, float], ladders: Ladders, maturity: float
 ) -> float:
     """A Greek's corrections begin to fall only when a step spreads less than the way to the barrier."""
+    steps = _steps_to_barriers(blueprint, start, ladders, maturity)
+    return min(steps, _MOST_BARRIER_STEPS) if steps > _FAR_BARRIER_STEPS else 0.0
+
+
+def _steps_to_barriers(
+    blueprint: Blueprint, start: Mapping[Expr, float], ladders: Ladders, maturity: float
+) -> float:
     dynamics, steps = blueprint.dynamics, 0.0
     gaps = [o.between_fixings for o in blueprint.claim.continuous if o.knocks_out]
     for gap in (gap for gap in gaps if gap is not None and dynamics.volatility):
@@ -144,4 +167,4 @@ def _for_a_near_barrier(
             variance = np.square(loading).sum(axis=1)
             needed = _STEPS_TO_BARRIER * variance * maturity / (distance * distance)
         steps = float(needed.max(where=(distance > 1e-100) & (variance > 0), initial=steps))
-    return min(steps, _MOST_BARRIER_STEPS) if steps > _FAR_BARRIER_STEPS else 0.0
+    return steps

@@ -44,7 +44,7 @@ class LiborPaths:
     scheme = "log_euler"
     smoothing = "none"
     pathwise_smoothings: tuple[str, ...] = ("none",)
-    is_fitted = payoff_jumps = differences_slopes = False
+    is_fitted = payoff_jumps = differences_slopes = has_wild_slopes = False
     can_be_probed = True
     trusted_steps = silent_steps = 0.0
     leeway = math.inf, math.inf
@@ -102,6 +102,9 @@ class LiborPaths:
     def tables(self, level: int) -> dict[str, np.ndarray]:
         steps = self._steps(level)
         return {"step": np.full(steps, self._model.tenor / (steps // self._expiry))}
+
+    def step_counter(self) -> None:
+        return None
 
     def is_plain(self, variant: Variant) -> bool:
         return True

@@ -18,8 +18,8 @@ from workers.simulation.interpolation import Knots
 
 EARLY = 1e-9
 """A dividend is paid in the first step that ends no more than so many years before its time."""
-_LEAST_PRICE = 1e-100
-"""What stands for a price of 0 where a path carries its logarithm."""
+_LOG_OF_ZERO = -1000
+"""What stands for that where a path carries a logarithm. Its exponential is 0 exactly."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class DividendSymbols:
         totals, before, by_the_end = ex.table(table_name(self.key)), *map(self._count, tick.span)
         amount = ex.entry(totals, by_the_end) - ex.entry(totals, before)
         if is_logarithm:
-            after = ex.log(ex.maximum(ex.exp(coordinate) - amount, _LEAST_PRICE))
+            after = ex.log(ex.maximum(left := ex.exp(coordinate) - amount, 1e-300))
+            after = ex.select(left > 0, after, _LOG_OF_ZERO)
         else:
             after = ex.maximum(coordinate - amount, 0)
         return ex.select(ex.seldom(by_the_end - before > 0), after, coordinate)
@@ -52,9 +53,12 @@ class CashDividends(MarketTable):
     @model_validator(mode="after")
     def _without_those_gone(self) -> Self:
         check_length("amounts", self.amounts, "times", len(self.times))
-        check_times(self.times)
-        gone = sum(time <= 2 * EARLY for time in self.times)
-        return self.model_copy(update={"times": self.times[gone:], "amounts": self.amounts[gone:]})
+        by_time: dict[float, float] = {}
+        for time, amount in sorted(zip(self.times, self.amounts, strict=True)):
+            if time > 2 * EARLY:
+                by_time[time] = by_time.get(time, 0) + amount
+        check_times([*by_time])
+        return self.model_copy(update={"times": (*by_time,), "amounts": (*by_time.values(),)})
 
     @property
     def values_key(self) -> str:

@@ -19,10 +19,10 @@ from workers.finance.market_data.surfaces import WING_KNOTS
 
 _FAINT = 0.01
 """A quote whose vega is below this share of that at the money, 3 standard deviations out, fades."""
-_BEND = 4e-4
-"""As an error in a quote, the cost of a unit change in the slope of log volatility. The slope is per
-standard deviation of the asset."""
-_RISE, _WING_RISE = 1e-4, 5e-4
+_BEND = 2e-3
+"""As a relative error in a quote, the cost of a unit change in the slope of log volatility. The slope
+is per standard deviation of the asset."""
+_RISE, _WING_RISE = 5e-4, 2.5e-3
 """The same for a unit rise in log volatility from one knot to the next, and beyond the strikes."""
 _NUDGE = 1e-4
 _LONGEST_MOVE = 0.7
@@ -79,7 +79,8 @@ class LocalFit:
         weights = np.pad(
             np.full(len(surface.strikes) - 1, _RISE), WING_KNOTS, constant_values=_WING_RISE
         )
-        return np.vstack([_BEND * np.diff(rises / gaps[:, None], axis=0), weights[:, None] * rises])
+        bends = _BEND * np.diff(rises / gaps[:, None], axis=0)
+        return np.asarray(np.vstack([bends, weights[:, None] * rises]) * min(surface.implied[row]))
 
     def _first_guess(self, row: int) -> np.ndarray:
         """The logarithm of each strike's forward volatility, within bounds."""

@@ -114,6 +114,23 @@ class VolatilitySurface(MarketTable):
         (row,), _ = intervals_and_shares(np.array((0.0, *self.times)), np.array([time]))
         return float(column[row] if self.implied else column[: row + 1].max())
 
+    def roughness(self, spot: float, maturity: float, local: np.ndarray) -> float:
+        """About a path's time integral of the squared slope of the volatility in the log spot.
+
+        A path's derivatives are lognormal with that variance. `local` is by time and knot.
+        """
+        logs, edges = (
+            np.log(np.maximum(self.knots, 1e-9 * spot) / spot),
+            np.minimum((0, *self.times), maturity),
+        )
+        edges[-1] = maturity
+        spreads = (
+            np.sqrt(np.cumsum(np.diff(edges) * [np.interp(0, logs, row) ** 2 for row in local])) + 1e-9
+        )
+        below = (1 + np.tanh(logs / spreads[:, None])) / 2  # nearly the normal distribution
+        slopes = np.diff(local) / np.maximum(np.diff(logs), 1e-9)
+        return float((np.diff(edges)[:, None] * np.diff(below) * slopes * slopes).sum())
+
     def as_read(self, key: str) -> tuple[SurfaceSymbols, dict[str, Any]]:
         times, of_times = Knots.of(key, (0.0, *self.times))
         spots, of_spots = Knots.of(f"{key}.spots", self.knots, by_sample=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import model_validator
 
@@ -15,8 +15,6 @@ from workers.finance.models.correlation import MAX_FACTORS, Correlated
 from workers.schema.table import BadKey
 from workers.schema.values import Positive, either
 
-_PER_ASSET = ("spot", "volatility", "dividend", "cash_dividends")
-
 
 def one_or_each(kind: Any) -> Any:
     """The type of a key that takes one value for all assets, or a list with one for each."""
@@ -26,6 +24,9 @@ def one_or_each(kind: Any) -> Any:
 class Assets(Correlated):
     """A risk-neutral model of assets with a Brownian motion each. It adds the key `volatility`."""
 
+    asset_keys: ClassVar[tuple[str, ...]] = ("spot", "volatility", "dividend", "cash_dividends")
+    """Those that may have an entry for each asset."""
+
     spot: one_or_each(Positive)  # type: ignore[valid-type]
     rate: Rates
     dividend: one_or_each(Rates) = 0.0  # type: ignore[valid-type]
@@ -33,7 +34,7 @@ class Assets(Correlated):
 
     @property
     def factors(self) -> int:
-        given = (getattr(self, key) for key in _PER_ASSET)
+        given = (getattr(self, key) for key in self.asset_keys)
         return next((len(value) for value in given if isinstance(value, tuple)), 1)
 
     def each(self, key: str) -> tuple[Any, ...]:
@@ -43,7 +44,7 @@ class Assets(Correlated):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         assets = self.factors
-        for key in _PER_ASSET:
+        for key in self.asset_keys:
             if len(self.each(key)) != assets:
                 raise BadKey(key, f"must be one number, or one for each of the {assets} assets.")
         if not 1 <= assets <= MAX_FACTORS:

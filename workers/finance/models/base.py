@@ -42,7 +42,7 @@ class Facts:
     """Whether some direction has no noise, so that a step has no density."""
     singular_correlation: bool = False
     not_positive: frozenset[str] = frozenset()
-    """The states that start at or below zero."""
+    """The states that start at or below zero, or may jump there."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,10 @@ class Model(Table):
 
     def has_power_tails(self, maturity: float) -> bool:
         """Whether the asset's variance may be infinite, through several extreme draws at once."""
+        return False
+
+    def has_wild_slopes(self, maturity: float) -> bool:
+        """Whether the derivatives of a path vary so much that finite differences are the better."""
         return False
 
     def unreachable_share(self, maturity: float) -> float:

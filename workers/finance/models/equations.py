@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import keyword
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -17,19 +18,23 @@ from workers.compiler.symbolic.expression import (
     parameter,
     substitute,
     symbol,
+    walk,
     wrap,
 )
 from workers.compiler.symbolic.formula import FUNCTIONS, parse
+from workers.errors import Refused
 from workers.finance.market_data.base import or_table
 from workers.finance.market_data.curves import RateCurve, discounting_at
 from workers.finance.market_data.functions import FunctionTable
+from workers.finance.models import jump_laws
 from workers.finance.models.base import Facts, Needs
 from workers.finance.models.correlation import MAX_FACTORS, Correlated
-from workers.schema.table import BadKey
+from workers.schema.table import BadKey, Inner
 from workers.schema.text import read_number, suggestion
-from workers.schema.values import Formula, Rate, either, read_first
+from workers.schema.values import Formula, NonNegative, Rate, either, read_first
 from workers.simulation.discounting import PathDiscounting
 from workers.simulation.dynamics import Dynamics
+from workers.simulation.jumps import NORMAL, UNIFORM, StateJumps, with_jumps
 from workers.simulation.schemes import apply_scheme
 from workers.simulation.schemes.sde import Sde
 from workers.simulation.time_conditions import at_midstep
@@ -46,13 +51,28 @@ def _number_or_formula(value: Any) -> Any:
 
 
 _ShortRate = read_first(either(Rate, Formula, str), BeforeValidator(_number_or_formula))
+_JumpRate = read_first(either(NonNegative, Formula, str), BeforeValidator(_number_or_formula))
 _MAX_TABLES = 100
+_MAX_JUMPS = 32
 _PATH_FUNCTIONS = ("average", "integral", "minimum", "maximum", "pay", "stop")
+
+
+class Jumps(Inner):
+    described_as: ClassVar[str] = "a table of jumps"
+
+    rate: _JumpRate  # type: ignore[valid-type]
+    size: Annotated[dict[str, Formula], Field(min_length=1)]
 
 
 class Equations(Correlated):
     described_as: ClassVar[str] = "an sde model"
     is_users_own: ClassVar[bool] = True
+    tail_channels: ClassVar[tuple[str, ...]] = (
+        "brownian",
+        *jump_laws.CHANNELS,
+        "jump mark",
+        "jump kind",
+    )
     likely_failure: ClassVar[str] = (
         "A state has probably left the domain of a formula, or a step is too long. Guard roots "
         "and logarithms, as in sqrt(max(X, 0)), raise method.steps, or use implicit_euler."
@@ -65,6 +85,7 @@ class Equations(Correlated):
     initial: Annotated[dict[str, Rate], Field(min_length=1, max_length=MAX_FACTORS)]
     drift: dict[str, Formula]
     diffusion: dict[str, Annotated[tuple[Formula, ...], BeforeValidator(_listed)]]
+    jumps: Annotated[tuple[Jumps, ...], BeforeValidator(_listed), Field(max_length=_MAX_JUMPS)] = ()
 
     @property
     def factors(self) -> int:
@@ -77,8 +98,10 @@ class Equations(Correlated):
             for name in getattr(self, table):
                 if name in ("t", *others) or not name.isidentifier() or keyword.iskeyword(name):
                     raise BadKey(f"{table}.{name}", "is taken, or is no name. Rename it.")
-        for table in ("drift", "diffusion"):
-            for name in getattr(self, table):
+        by_state: dict[str, Iterable[str]] = {"drift": self.drift, "diffusion": self.diffusion}
+        by_state |= {f"jumps[{i}].size": own.size for i, own in enumerate(self.jumps)}
+        for table, names in by_state.items():
+            for name in names:
                 if name not in self.initial:
                     hint = suggestion(name, self.initial)
                     raise BadKey(f"{table}.{name}", f"is not a state in model.initial. {hint}")
@@ -97,7 +120,12 @@ class Equations(Correlated):
 
     def facts(self) -> Facts:
         not_positive = frozenset(name for name, start in self.initial.items() if start <= 0)
-        return replace(super().facts(), not_positive=not_positive)
+        return replace(super().facts(), not_positive=not_positive | self._jumping)
+
+    @property
+    def _jumping(self) -> frozenset[str]:
+        """The states that have jumps, which may take them anywhere."""
+        return frozenset(name for own in self.jumps for name in own.size)
 
     def derived(self) -> dict[str, Any]:
         shift = {"model.rate": 0.0} if isinstance(self.rate, str) else {}
@@ -136,7 +164,7 @@ class Equations(Correlated):
             parameters=parameters,
             tames=needs.tames,
         )
-        clocks = _clocks(sde) if needs.scheduled else {}
+        clocks = _clocks(sde, self._jumping) if needs.scheduled else {}
         if isinstance(self.rate, str):
             shift = parameter("model.rate") if "model.rate" in needs.differentiated else ZERO
             sde = _with_short_rate(sde, parse(self.rate, "model.rate", names, functions) + shift)
@@ -144,7 +172,33 @@ class Equations(Correlated):
             sde = sde.rewritten(lambda x: at_midstep(substitute(x, clocks)))
         dynamics = apply_scheme(needs.scheme, sde)
         named = {name: clocks.get(x, dynamics.states[name]) for name, x in states.items()}
-        return replace(dynamics, states=named, functions=own)
+        dynamics = replace(dynamics, states=named, functions=own)
+        return with_jumps(dynamics, [self._process(i, dynamics) for i in range(len(self.jumps))])
+
+    def _process(self, i: int, dynamics: Dynamics) -> StateJumps:
+        table: Any = self.jumps[i]
+        key, functions = f"model.jumps[{i}]", FUNCTIONS | dict(dynamics.functions)
+        names = {
+            "t": TIME,
+            "normal": NORMAL,
+            "uniform": UNIFORM,
+            **dynamics.states,
+            **dynamics.parameters,
+        }
+        rate = (
+            parse(table.rate, f"{key}.rate", names, functions)
+            if isinstance(table.rate, str)
+            else table.rate
+        )
+        if any(x.op == "symbol" for x in walk([rate])):
+            raise Refused(
+                f"{key}.rate may read only parameters. For a rate that varies, give a bound on it, and "
+                "multiply the size by (uniform < rate / bound)."
+            )
+        sizes = {x: parse(text, f"{key}.size.{x}", names, functions) for x, text in table.size.items()}
+        return StateJumps(
+            rate, dynamics.coordinates, tuple(sizes.get(x.data, ZERO) for x in dynamics.coordinates)
+        )
 
 
 def _with_short_rate(sde: Sde, rate: Expr) -> Sde:
@@ -161,10 +215,13 @@ def _with_short_rate(sde: Sde, rate: Expr) -> Sde:
     )
 
 
-def _clocks(sde: Sde) -> dict[Expr, Expr]:
+def _clocks(sde: Sde, jumping: frozenset[str]) -> dict[Expr, Expr]:
     """The states that only tell the time, as formulas in it, so that conditions on them are found."""
     return {
         x: start + drift * TIME
         for x, start, drift, row in zip(sde.states, sde.initial, sde.drift, sde.diffusion, strict=True)
-        if set(row) == {ZERO} and drift is not ZERO and not depends([drift], (TIME, *sde.states))
+        if x.data not in jumping
+        and set(row) == {ZERO}
+        and drift is not ZERO
+        and not depends([drift], (TIME, *sde.states))
     }

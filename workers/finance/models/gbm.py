@@ -25,16 +25,10 @@ from workers.simulation.schemes import apply_scheme
 from workers.simulation.schemes.sde import Sde
 
 
-class Gbm(Assets):
-    described_as: ClassVar[str] = "a gbm model"
+class Lognormal(Assets):
+    """Assets that are geometric Brownian motions, but for any jumps."""
 
-    kind: Literal["gbm"]
     volatility: one_or_each(Volatilities)  # type: ignore[valid-type]
-
-    def facts(self) -> Facts:
-        facts = super().facts()
-        is_quiet = any(map(is_ever_zero, self.each("volatility")))
-        return replace(facts, degenerate=True) if is_quiet else facts
 
     def _largest_variance(self, maturity: float) -> float:
         largest = max(mean_volatility(own, maturity) for own in self.each("volatility"))
@@ -58,3 +52,14 @@ class Gbm(Assets):
             assets=len(s),
         )
         return apply_scheme(needs.scheme, sde)
+
+
+class Gbm(Lognormal):
+    described_as: ClassVar[str] = "a gbm model"
+
+    kind: Literal["gbm"]
+
+    def facts(self) -> Facts:
+        facts = super().facts()
+        is_quiet = any(map(is_ever_zero, self.each("volatility")))
+        return replace(facts, degenerate=True) if is_quiet else facts

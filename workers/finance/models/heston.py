@@ -28,12 +28,12 @@ class HestonFacts(Facts):
     """Whether it stays above zero: 2 kappa theta >= xi^2."""
 
 
-class Heston(OneAsset):
-    described_as: ClassVar[str] = "a heston model"
+class StochasticVariance(OneAsset):
+    """An asset that follows Heston's equations, but for any jumps."""
+
     adapts_to_payoff: ClassVar[bool] = True
     tail_channels: ClassVar[tuple[str, ...]] = ("brownian", "variance proposal", "variance boost")
 
-    kind: Literal["heston"]
     variance: NonNegative
     mean_reversion: NonNegative
     long_variance: NonNegative
@@ -104,3 +104,9 @@ class Heston(OneAsset):
             reversion={1: (kappa, theta)},
         )
         return apply_scheme(needs.scheme, sde)
+
+
+class Heston(StochasticVariance):
+    described_as: ClassVar[str] = "a heston model"
+
+    kind: Literal["heston"]

@@ -24,6 +24,8 @@ from workers.simulation.schemes import apply_scheme
 from workers.simulation.schemes.sde import Sde
 
 _STEPS_A_YEAR, _MOST_STEPS = 4, 256
+_WILD = 1.5
+"""Beyond this roughness of a surface, a pathwise Greek has a kurtosis of thousands."""
 _NUDGE = 1e-6
 """How far a number moves, to see how the errors of a fit follow it."""
 _FORWARD_KEYS = {"spot": "spot", "rate": "rate", "dividend": "dividend", "cash_dividends": "cash"}
@@ -97,6 +99,15 @@ class LocalVolatility(Assets):
 
     def has_far_tails(self, maturity: float) -> bool:
         return max(self._variance(maturity, at) for at in (1, 1e6)) > WIDE_VARIANCE
+
+    def has_wild_slopes(self, maturity: float) -> bool:
+        fits = {asset: fit_to(quotes).volatilities for asset, quotes in self._quotes().items()}
+        return any(
+            own.roughness(spot, maturity, np.asarray(fits.get(i, own.local))) > _WILD
+            for i, (own, spot) in enumerate(
+                zip(self.each("volatility"), self.each("spot"), strict=True)
+            )
+        )
 
     def unreachable_share(self, maturity: float) -> float:
         return lognormal_share_beyond_reach(self._variance(maturity, 1e6))

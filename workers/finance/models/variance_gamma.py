@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
-from workers.compiler.symbolic.expression import ZERO, Expr, Vector, exp, log, lookup, sqrt
+from workers.compiler.symbolic.expression import Expr, exp, log, lookup
 from workers.compiler.symbolic.program import Channel, Loop, Write
-from workers.errors import Refused
-from workers.finance.market_data.curves import discounting_at
-from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs, OneAsset, as_expressions
+from workers.finance.models.base import RARE, WIDE_VARIANCE, Facts, Needs
+from workers.finance.models.subordinated import Subordinated
 from workers.schema.table import BadKey
 from workers.schema.values import NonNegative, Rate
 from workers.simulation.clocks import read
-from workers.simulation.dynamics import Dynamics, Noise, Tick, brownian
+from workers.simulation.dynamics import Dynamics
 from workers.simulation.schedule import MATURITY
 from workers.streams.construction import bisections
 from workers.streams.distributions import beta_odds, log_gamma
@@ -24,7 +24,7 @@ from workers.streams.distributions import beta_odds, log_gamma
 _CLOCK = Channel("gamma clock", law="written")
 
 
-class VarianceGamma(OneAsset):
+class VarianceGamma(Subordinated):
     described_as: ClassVar[str] = "a variance_gamma model"
     tail_channels: ClassVar[tuple[str, ...]] = (
         "brownian",
@@ -61,41 +61,18 @@ class VarianceGamma(OneAsset):
     def whole_volatility(self, maturity: float) -> float:
         return math.sqrt(self.volatility * self.volatility + self.skew * self.skew * self.variance_rate)
 
+    def clock_cumulants(self) -> tuple[Expr, Expr, Expr]:
+        nu = ex.wrap(self.variance_rate)
+        return ex.ONE, nu, 2 * nu * nu
+
+    def drift_and_volatility(self) -> tuple[Expr, Expr]:
+        return ex.wrap(self.skew), ex.wrap(self.volatility)
+
     def dynamics(self, needs: Needs, facts: Facts) -> Dynamics:
-        if needs.scheme not in ("auto", "exact"):
-            raise Refused("method.scheme must be auto or exact for a variance_gamma model.")
-        spot, sigma, nu, theta = as_expressions(
-            self.spot, self.volatility, self.variance_rate, self.skew
-        )
-        drift = self.carry() + log(1 - nu * (theta + sigma * sigma / 2)) / nu
-
-        def noise(_: Vector, tick: Tick) -> Noise:
-            elapsed = _CLOCK[tick.row]
-            return Noise((sqrt(elapsed) * brownian(0)[tick.row],), (elapsed,))
-
-        def step(state: Vector, tick: Tick, noise: Noise) -> Vector:
-            return (
-                state[0] + tick.during(drift) * tick.h + theta * noise.more[0] + sigma * noise.dw[0],
-            )
-
-        x = ex.symbol("log S")
-        return Dynamics(
-            scheme="exact",
-            coordinates=(x,),
-            initial=(log(spot),),
-            states={"S": exp(x)},
-            assets=(exp(x),),
-            discounting=discounting_at(self.rate),
-            factors=1,
-            noise=noise,
-            step=step,
-            gaussian_step=step,
-            loading=lambda *_: ((ZERO,),),
-            prelude=_gamma_bridge(nu, needs.maturity_moves),
-            exact=True,
-            diffusive=False,
-            gaussian_share=sigma / (abs(theta) * sqrt(nu) + 1e-100),
-        )
+        nu, (theta, sigma) = ex.wrap(self.variance_rate), self.drift_and_volatility()
+        correction = log(1 - nu * (theta + sigma * sigma / 2)) / nu
+        dynamics = self.on_clock(needs, correction, lambda tick: _CLOCK[tick.row])
+        return replace(dynamics, prelude=_gamma_bridge(nu, needs.maturity_moves))
 
 
 def _gamma_bridge(nu: Expr, maturity_moves: bool) -> tuple[Loop, Loop]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import keyword
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ from workers.simulation.time_conditions import at_midstep
 
 MAX_EVENTS = 200
 MAX_STATE = 100
+_LARGEST_DENOMINATOR = 10**6
 _MAX_DATES_BY_EVENTS = 2**22
 
 
@@ -71,12 +73,8 @@ class Script(UsersOwn):
 
         Times that differ only by rounding are one, which is the latest of them.
         """
-        each = [
-            np.append(self.maturity * np.arange(1, own) / own, self.maturity)
-            if isinstance(own, int)
-            else own
-            for own in (event.times for event in self.events)
-        ]
+        given = (event.times for event in self.events)
+        each = [_counted(self.maturity, own) if isinstance(own, int) else own for own in given]
         times = np.unique(np.concatenate(each))
         is_last = np.diff(times, append=np.inf) > SAME_TIME * self.maturity
         times = times[is_last | (times == 0)]
@@ -117,6 +115,13 @@ class Script(UsersOwn):
         opening = tuple(x for x, own in zip(updates, shapes, strict=True) if own.happens_at_start)
         market.add(Events(memory, initial, tuple(updates), opening))
         return dict(zip(names, totals, strict=True))
+
+
+def _counted(maturity: float, count: int) -> np.ndarray:
+    """Evenly spaced times, each rounded once, so that the ninth of 12 in 1.2 years has t >= 0.9."""
+    ratio = Fraction(maturity).limit_denominator(_LARGEST_DENOMINATOR)
+    top, bottom = (ratio.numerator, ratio.denominator) if float(ratio) == maturity else (maturity, 1)
+    return np.append(float(top) * np.arange(1, count) / (bottom * count), maturity)
 
 
 def _output_names(outcomes: Sequence[Outcome]) -> list[str]:

@@ -11,7 +11,7 @@ from workers.compiler.symbolic.expression import TIME, Expr
 from workers.compiler.symbolic.formula import FUNCTIONS, Function
 from workers.errors import Refused
 from workers.finance.payoffs.base import Payoff, or_ladder
-from workers.schema.values import Rate
+from workers.schema.dates import RateOrTime
 from workers.simulation.market import Market
 
 MAX_OUTPUTS = 200
@@ -22,7 +22,7 @@ _MOST_BARRIERS = 4
 class UsersOwn(Payoff):
     is_users_own: ClassVar[bool] = True
 
-    parameters: dict[str, or_ladder(Rate)] = Field(default={})  # type: ignore[valid-type]
+    parameters: dict[str, or_ladder(RateOrTime)] = Field(default={})  # type: ignore[valid-type]
 
     @property
     def ladders(self) -> dict[str, tuple[float, ...]]:

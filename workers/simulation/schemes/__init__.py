@@ -8,7 +8,7 @@ from dataclasses import replace
 from workers.errors import Refused
 from workers.schema.text import suggestion
 from workers.simulation.dynamics import Dynamics
-from workers.simulation.schemes import doss, lognormal, milstein, taming
+from workers.simulation.schemes import adaptive, areas, doss, lognormal, milstein, taming
 from workers.simulation.schemes.implicit_euler import implicit_euler
 from workers.simulation.schemes.predictor_corrector import predictor_corrector
 from workers.simulation.schemes.sde import Sde, discretise, euler
@@ -26,6 +26,8 @@ SCHEMES: dict[str, Callable[[Sde], Dynamics]] = {
     "auto": _best,
     "euler": lambda sde: discretise(sde, "euler", euler),
     "milstein": milstein.dynamics,
+    "milstein_areas": areas.dynamics,
+    "adaptive": adaptive.dynamics,
     "antithetic_milstein": milstein.antithetic_dynamics,
     "predictor_corrector": lambda sde: discretise(sde, "predictor_corrector", predictor_corrector),
     "implicit_euler": lambda sde: replace(

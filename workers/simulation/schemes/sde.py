@@ -48,7 +48,7 @@ class Sde:
     assets: int = 1
     """How many of the first states are assets."""
     not_positive: frozenset[str] = frozenset()
-    """The names of the states that start at or below zero."""
+    """The names of the states that start at or below zero, or may jump there."""
     reversion: Mapping[int, tuple[Expr, Expr]] = field(default_factory=dict)
     """For some states a rate and a level: a further drift rate * (level - X), taken exactly."""
     parameters: Mapping[str, Expr] = field(default_factory=dict)

@@ -5,6 +5,7 @@ Three things are done, each only where the formulas call for it. None changes th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -32,17 +33,21 @@ _DEEPEST_FALL = 50
 
 
 def dynamics(sde: Sde) -> Dynamics:
+    return recast(sde, _damped_if_steep)
+
+
+def _damped_if_steep(sde: Sde) -> Dynamics:
+    found, slopes = milstein.dynamics(sde), [push(sde.drift, {x: ONE}) for x in sde.states]
+    if not _may_grow([slope for column in slopes for slope in column], sde.states):
+        return found
+    step, gaussian = (stepper(sde, _damped(rule, slopes)) for rule in (milstein.milstein, euler))
+    return replace(found, step=step, gaussian_step=gaussian, tamed=True)
+
+
+def recast(sde: Sde, scheme: Callable[[Sde], Dynamics]) -> Dynamics:
+    """A scheme's dynamics for the equation with logarithms and guards."""
     logged = [x for i, x in enumerate(sde.states) if _needs_logarithm(sde, i)]
-    recast = _in_logarithms(sde, logged).rewritten(partial(_guarded, sde.states))
-    found = milstein.dynamics(recast)
-    slopes = [push(recast.drift, {x: ONE}) for x in sde.states]
-    if _may_grow([slope for column in slopes for slope in column], sde.states):
-        found = replace(
-            found,
-            step=stepper(recast, _damped(milstein.milstein, slopes)),
-            gaussian_step=stepper(recast, _damped(euler, slopes)),
-            tamed=True,
-        )
+    found = scheme(_in_logarithms(sde, logged).rewritten(partial(_guarded, sde.states)))
     values = [ex.exp(x) if x in logged else x for x in sde.states]
     states = {x.data: value for x, value in zip(sde.states, values, strict=True)}
     return replace(found, states=states, assets=tuple(values[: sde.assets]))
