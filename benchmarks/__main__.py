@@ -11,6 +11,7 @@ SECTIONS = (
     "kernels",
     "greeks",
     "peers",
+    "real_problems",
     "scripts",
     "equations",
     "engine",

@@ -40,10 +40,15 @@ class LevelStatistics:
     """What this level adds to the variance of the estimate."""
     doubt: float
     """The relative standard error of `share`."""
+    weight: float = 1.0
+    """How much its fine values count in the estimate."""
+    unweighted_share: float | None = None
+    """The variance of `mean`, if weights make `share` differ from that."""
 
     @property
     def std_error(self) -> float:
-        return math.sqrt(self.share)
+        """That of its mean."""
+        return math.sqrt(self.share if self.unweighted_share is None else self.unweighted_share)
 
 
 class _Point(NamedTuple):
@@ -96,6 +101,8 @@ class Series:
     """Why the samples so far give no estimate, if they give none. `estimate` then only serves plans."""
     fastest_rate: float = math.inf
     """Without a theory, the most that is believed of a fitted alpha."""
+    sketches: int = 0
+    """How many of its first levels are sketches, whose corrections follow no rate."""
 
     @cached_property
     def size(self) -> float:
@@ -141,8 +148,10 @@ class Series:
 
     @property
     def corrections(self) -> list[LevelStatistics]:
-        """The levels above the first that have enough samples for a variance."""
-        return [level for level in self.levels[1:] if level.samples > 1]
+        """The levels that refine the one below, and have enough samples for a variance."""
+        return [
+            level for level in self.levels[1:] if level.samples > 1 and level.number > self.sketches
+        ]
 
     @cached_property
     def _clear_corrections(self) -> list[LevelStatistics]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -22,6 +23,12 @@ def unseen_error(table: Sequence[float], samples: int) -> float:
     if not (fewer and more):
         return fewer + (more - fewer) * max(share, 0.0)
     return exp2(log2(fewer) + (log2(more) - log2(fewer)) * share)
+
+
+def unseen_in_fine(tails: Tails, output: str, level: int, samples: int) -> float:
+    """The same for a level's fine values, which hold the corrections of all levels up to it."""
+    tables = (own.get(output) for k, own in tails.items() if k <= level)
+    return math.fsum(unseen_error(table, samples) for table in tables if table)
 
 
 def with_tails(series: Series, output: str, tails: Tails) -> Series:

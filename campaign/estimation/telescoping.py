@@ -58,6 +58,15 @@ def _allowing_for_a_silent_first_level(series: Series) -> Series:
     return replace(series, levels=[replace(first, share=fine_variance / first.samples), *others])
 
 
+def _allowing_for_a_sketch(series: Series) -> Series:
+    """The series with room for a few unseen samples in which the whole path parts from its sketch."""
+    if len(series.levels) < 2 or not series.levels[0].kurtosis > 0:
+        return series
+    sketch, whole, *finer = series.levels
+    whole = replace(whole, share=max(whole.share, _unseen_hits(sketch, whole.samples)))
+    return replace(series, levels=[sketch, whole, *finer])
+
+
 @dataclass(frozen=True)
 class TelescopingSum:
     profile: Profile
@@ -100,6 +109,8 @@ class TelescopingSum:
     def guarded(self, series: Series, jumps: bool) -> Series:
         """The series with room for what its samples may have missed. It `jumps` if its values can."""
         series = _allowing_for_a_silent_first_level(series)
+        if self.profile.sketches:
+            series = _allowing_for_a_sketch(replace(series, sketches=self.profile.sketches))
         if self.profile.is_dear:
             series = _allowing_for_few_samples(series)
         return self._allowing_for_jumps(series) if jumps else series

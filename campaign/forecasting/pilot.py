@@ -74,7 +74,7 @@ class Pilot:
         if would_teach_little or s.estimator.makes_passes:
             return _ENOUGH
         blocks = _within(s, wanted, room)
-        return Plan(blocks, s.plan.settings) if blocks != s.plan.blocks else _ENOUGH
+        return Plan(blocks, s.plan.settings, s.weights) if blocks != s.plan.blocks else _ENOUGH
 
     def _affordable(self, s: Situation, seen: Observed, now: float) -> float:
         """The cost that the time left allows, at the pace of the round that has just ended."""

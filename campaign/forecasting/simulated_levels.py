@@ -118,7 +118,7 @@ class SimulatedOutput:
         error = math.sqrt(seen.share)
         doubt = min(max(seen.doubt, math.sqrt(2 / seen.samples)), 1.0)  # few samples hide kurtosis
         mean, scale = luck.gauss(seen.mean, error), luck.gauss(0, doubt)
-        if k - 2 in self._seen:
+        if k - 2 - self._series.sketches in self._seen:
             trend = self._from_below(k)
             if not seen.variance and math.sqrt(trend.variance) > self._series.rounding:
                 return trend

@@ -42,14 +42,16 @@ def moments_of(outputs: Sequence[LevelStatistics], profile: Profile) -> Moments:
 
 def stand_in(s: Situation, output: str) -> Series | None:
     """The series of the scalar before `adding_up`, or None if the output has no estimate yet."""
-    series = s.series[output]
+    series = s.unweighted.series[output]
     known = itertools.takewhile(lambda k: math.isfinite(k.mean + k.share), series.levels)
     levels = [_whole(level, s.moments[level.number].samples, series.estimate) for level in known]
     if not (levels and levels[0].number == min(s.moments) and math.isfinite(series.estimate)):
         return None
     if output not in s.profile.differences:  # a scalar already, with a guard that needs its source
         levels = list(map(_matched, levels, _as_planned(s, output, levels).levels))
-    return Series(series.estimate, levels, series.order, series.least_rounding)
+    return Series(
+        series.estimate, levels, series.order, series.least_rounding, sketches=series.sketches
+    )
 
 
 def adding_up(level: LevelStatistics, series: Series) -> LevelStatistics:

@@ -15,6 +15,7 @@ from campaign.planning import rare_events
 from campaign.planning.allocation import by_doubling, by_square_root, guarded_shares
 from campaign.planning.levels import levels_wanted, pilot_samples, variance_allowance
 from campaign.planning.situation import MOST_GROWTH, Plan, Situation, Verdict, power_of_two_above
+from campaign.planning.weighting import with_best_weights
 
 MARGIN = 1.08
 """Planning for this much less variance than is allowed saves most top-up rounds."""
@@ -40,15 +41,24 @@ class Demand:
 
 def decide(s: Situation) -> Plan | Verdict:
     if samples := opening(s):
-        return Plan(s.blocks_for(samples))
+        return Plan(s.blocks_for(samples), memory=s.weights)
     if verdict := rare_events.any_undefined(s):
         return verdict
+    decision = _next_round(s)
+    if isinstance(decision, Verdict) or (reweighted := with_best_weights(s)) is s:
+        return decision
+    # Even if the new weights need no more samples, it takes a round to put them in the journal.
+    decision = _next_round(reweighted)
+    return decision if isinstance(decision, Plan) else Plan(s.plan.blocks, memory=reweighted.weights)
+
+
+def _next_round(s: Situation) -> Plan | Verdict:
     pilots = _new_levels(s)
     demands = [demand(s, name, pilots) for name in s.steering]
     blocks = blocks_for_all(s, pilots, (own.now for own in demands))
     if blocks != s.plan.blocks:
         final_blocks = blocks_for_all(s, pilots, (own.in_all for own in demands))
-        return Plan(blocks, forecast=s.cost_of(final_blocks))
+        return Plan(blocks, memory=s.weights, forecast=s.cost_of(final_blocks))
     return next((own.verdict for own in demands if own.verdict), Verdict("converged"))
 
 

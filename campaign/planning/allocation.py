@@ -37,15 +37,22 @@ def guarded_shares(series: Series, pilots: Mapping[int, float], quasi: bool) -> 
         # Missed samples make the fit too steep, and a low variance likelier to be luck.
         beta, most_luck = min(beta, 1.5 * (series.order or 1)), 1.5
     shares: dict[int, LevelShare] = {}
-    below = 0.0
+    below = weight_below = 0.0
     for i, level in enumerate(series.levels):
-        variance = level.share * level.samples * (1 + min(level.doubt, _MOST_DOUBT))
+        caution = 1 + min(level.doubt, _MOST_DOUBT)
+        own_share = level.share if level.unweighted_share is None else level.unweighted_share
+        seen = variance = own_share * level.samples * caution
         # More Sobol points make each worth more, so a level that has more is not comparable.
-        follows_a_correction = i > 1 and not (quasi and level.samples > series.levels[i - 1].samples)
-        if follows_a_correction:
+        is_comparable = not (quasi and level.samples > series.levels[i - 1].samples)
+        if i > 1 + series.sketches and is_comparable:
             variance = max(variance, below / exp2(max(beta, 0.5)) / most_luck)
-        shares[level.number] = LevelShare(level.samples, variance / level.samples)
-        below = variance
+        share = variance / level.samples
+        if level.unweighted_share is not None:
+            share = (
+                level.share * caution + level.weight * weight_below * (variance - seen) / level.samples
+            )
+        shares[level.number] = LevelShare(level.samples, share)
+        below, weight_below = variance, level.weight
     for number, samples in pilots.items():
         below /= exp2(min(max(beta, -1.0), 4.0))  # a fit outside this range is an accident
         shares[number] = LevelShare(samples, below / samples)

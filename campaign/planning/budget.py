@@ -28,7 +28,8 @@ def within_budget(s: Situation, plan: Plan) -> Plan | Verdict:
     if room >= 0 and not sums_afresh:
         blocks = part_way(s, least, plan.blocks, room)
         if s.cost_of(blocks) - s.cost_of(s.plan.blocks) > _WORTH_A_ROUND * limit:
-            return replace(plan, blocks=blocks, memory=s.plan.memory, forecast=limit)
+            memory = {**s.plan.memory, **replace(s, plan=plan).weights}
+            return replace(plan, blocks=blocks, memory=memory, forecast=limit)
     needs = max(plan.forecast, whole)
     return Verdict(
         "stopped",

@@ -47,7 +47,8 @@ def _about_output(s: Situation, output: str, series: Series) -> Iterator[str]:
         # A count of rare hits has too rough a variance to show a rate.
         if not is_statistic or all(level.doubt < _BLURRED / 2 for level in series.levels):
             yield from _about_variances(series, draws_its_own=s.profile.table != "solver")
-        yield from _about_rare_samples(series) if is_statistic else _about_kurtosis(series)
+        is_rare_by_nature = is_statistic or series.sketches
+        yield from _about_rare_samples(series) if is_rare_by_nature else _about_kurtosis(series)
     is_constant = not any(level.fine_variance for level in series.levels)
     if is_constant and s.search(output) and (s.goal(output) or is_statistic):
         samples = sum(level.samples for level in series.levels)
@@ -110,7 +111,7 @@ def _about_groups(fit: GroupFit, series: Series) -> Iterator[str]:
 
 
 def _about_rare_samples(series: Series) -> Iterator[str]:
-    """A statistic of a tail has a high kurtosis by nature, which matters only if it blurs the whole."""
+    """A tail or a sketch has a high kurtosis by nature, which matters only if it blurs the whole."""
     doubt = math.hypot(*(k.share * k.doubt for k in series.levels if k.kurtosis > HIGH_KURTOSIS))
     if doubt > _BLURRED * series.std_error * series.std_error:
         yield "A few rare samples make up its variance, so its error bar is rough. Tighten its target."

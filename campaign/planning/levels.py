@@ -128,7 +128,7 @@ def _allowance_beside_levels(
     series = s.series[output]
     if s.profile.only_level is not None or s.profile.ends_in_truth:
         return (target - smoothing) * (target + smoothing), None
-    if s.trusted_level > max(s.max_level, 2):
+    if s.trusted_level > max(s.max_level, 2 + s.profile.sketches):
         return target * target, out_of_levels(s, output, math.nan, target)
     bias = lasting_bias(series, target, new_levels)
     can_go_finer = new_levels > 0 or series.levels[-1].number < s.max_level

@@ -55,7 +55,7 @@ def first_look(s: Situation) -> Plan | Verdict | None:
                 2 * s.plan.blocks.get(level, 0) if s.is_quasi else 0,
                 s.plan.blocks.get(level, 0) + fewest_blocks(s, level),
             )
-            return within_budget(s, Plan({**s.plan.blocks, level: blocks}))
+            return within_budget(s, Plan({**s.plan.blocks, level: blocks}, memory=s.weights))
     return None
 
 

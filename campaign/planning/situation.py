@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 from campaign.definition.spec import Spec
 from campaign.estimation.estimator import Estimates, Estimator
+from campaign.estimation.level_weights import weighted
 from campaign.estimation.series import Series
-from campaign.estimation.tails import Tails, with_tails
+from campaign.estimation.tails import Tails, unseen_in_fine, with_tails
 from workers.moments.sums import Moments
 from workers.sampling.axes import Arrays, are_large
 from workers.sampling.sampler import Profile
@@ -19,6 +20,8 @@ from workers.statistics.tracking import Tracking
 
 MOST_GROWTH = 64
 """The most by which one round may multiply the cost, so that a noisy pilot commits little."""
+LEVEL_WEIGHTS = "level weights"
+"""The entry of a plan's memory that has, for some outputs, the weights of their first levels."""
 _STATISTIC_SEARCH = 2**20
 MOST_SAMPLES = 2.0**62
 """No plan asks for more on a level, so that a sample's index fits in 64 bits."""
@@ -96,12 +99,29 @@ class Situation:
 
     @cached_property
     def estimates(self) -> Estimates:
+        if not (weights := self.plan.memory.get(LEVEL_WEIGHTS)):
+            return self.unweighted
+        series = {
+            name: weighted(own, weights[name], partial(unseen_in_fine, self.tails, name))
+            for name, own in self.unweighted.series.items()
+            if name in weights
+        }
+        return replace(self.unweighted, series={**self.unweighted.series, **series})
+
+    @cached_property
+    def unweighted(self) -> Estimates:
+        """The estimates in which every level counts in full."""
         settings = {**self.plan.settings, "statistics": self.trackings}
         found = self.estimator.estimate(self.outputs, self.moments, settings)
         if not self.tails:
             return found
         raised = {name: with_tails(series, name, self.tails) for name, series in found.series.items()}
         return replace(found, series=raised)
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        """The memory with which a plan keeps the weights of this one."""
+        return {key: own for key, own in self.plan.memory.items() if key == LEVEL_WEIGHTS and own}
 
     @property
     def series(self) -> Mapping[str, Series]:
@@ -124,8 +144,11 @@ class Situation:
 
     @property
     def max_level(self) -> int:
-        asked = self.spec.budget.max_level
-        return min(self.profile.default_max_level if asked is None else asked, self.profile.levels - 1)
+        profile, asked = self.profile, self.spec.budget.max_level
+        if profile.exact and profile.sketches:
+            return profile.sketches
+        allowed = profile.default_max_level if asked is None else asked
+        return min(profile.sketches + allowed, profile.levels - 1)
 
     @cached_property
     def trusted_level(self) -> int:

@@ -17,6 +17,7 @@ from campaign.planning.levels import out_of_levels
 from campaign.planning.probes import levels_to_probe
 from campaign.planning.prospects import Blocks, Prospect, prospect_of
 from campaign.planning.situation import MOST_GROWTH, MOST_SAMPLES, Plan, Situation, Verdict
+from campaign.planning.weighting import with_best_weights
 
 FINAL = "final"
 """In a plan's memory: the pairs of a level and its blocks that the whole budget is expected to buy."""
@@ -52,6 +53,7 @@ def decide_together(runs: Sequence[Situation], allowance: Allowance) -> list[Pla
         return [verdict or s.plan for s, verdict in zip(runs, verdicts, strict=True)]
     if decisions := _joint_pilots(runs, room):
         return decisions
+    runs = list(map(with_best_weights, runs))
     prospects = [prospect_of(s, allowance.dearest_sample) for s in runs]
     rmse = _least_rmse(prospects, allowance.cost)
     finals = [prospect.guarded_blocks(rmse) for prospect in prospects]
@@ -62,7 +64,7 @@ def decide_together(runs: Sequence[Situation], allowance: Allowance) -> list[Pla
             _top_up(prospects, blocks, allowance.cost)
         if any(own != s.plan.blocks for s, own in zip(runs, blocks, strict=True)):
             return [
-                Plan(own, memory={FINAL: sorted(final.items())}, forecast=s.cost_of(final))
+                Plan(own, memory={FINAL: sorted(final.items()), **s.weights}, forecast=s.cost_of(final))
                 for s, own, final in zip(runs, blocks, finals, strict=True)
             ]
     return [last_word(s) for s in runs]
@@ -77,7 +79,7 @@ def last_word(s: Situation) -> Verdict:
             "stopped",
             "stopped before its first levels had an error bar. Raise the budget and run again.",
         )
-    if s.profile.only_level is None and s.trusted_level > max(s.max_level, 2):
+    if s.profile.only_level is None and s.trusted_level > max(s.max_level, 2 + s.profile.sketches):
         return out_of_levels(s, s.steering[0], math.nan, math.nan)
     return Verdict("spent")
 

@@ -53,7 +53,9 @@ def summarise(s: Situation, finished: Mapping[int, int]) -> dict[str, Any]:
             figures |= {"estimate": math.nan, "rmse": size_of(defined, series.norm)}
         if series.obstacle:
             figures = _unknown(s, name)
-        for key, value in (figures | _by_level(series, levels)).items():
+        for key, value in (
+            figures | _by_level(series, levels, by_groups=name in s.estimates.fits)
+        ).items():
             summary.setdefault(key, []).append(value)
     return summary
 
@@ -66,6 +68,8 @@ def _counts_bias(s: Situation, series: Series) -> bool:
 def _bias_of_levels(s: Situation, series: Series) -> float:
     if s.profile.only_level is not None and len(series.levels) < 2:
         return 0.0 if s.profile.exact else math.nan
+    if s.profile.exact and s.profile.sketches and not _counts_bias(s, series):
+        return 0.0
     return judged_bias(s.spec.method, series) if series.levels else math.nan
 
 
@@ -113,7 +117,7 @@ def _by_component(s: Situation, series: ArraySeries) -> dict[str, np.ndarray]:
     return figures
 
 
-def _by_level(series: Series, numbers: Sequence[int]) -> dict[str, list[float]]:
+def _by_level(series: Series, numbers: Sequence[int], by_groups: bool) -> dict[str, list[float]]:
     """An output's figures on these levels, which are NaN on any that it lacks."""
     levels = {k.number: k for k in series.levels}
 
@@ -132,4 +136,5 @@ def _by_level(series: Series, numbers: Sequence[int]) -> dict[str, list[float]]:
         "fine_mean": row(lambda k: k.fine_mean),
         "fine_variance": row(lambda k: k.fine_variance),
         "consistency": row(consistency),
+        "level_weight": row(lambda k: math.nan if by_groups else k.weight),
     }

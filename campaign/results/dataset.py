@@ -13,7 +13,7 @@ import numpy as np
 from campaign.definition import sweep
 from campaign.definition.sweep import Axis
 from campaign.results.arrays import Variables, laid_out
-from campaign.results.former import with_former_names
+from campaign.results.former import with_former_names, with_level_weights
 from campaign.results.variables import BY_OUTPUT, LABELS, VARIABLES, DatasetVariable
 from storage.records import FORMAT_VERSION
 
@@ -73,7 +73,7 @@ class Results:
         self.runs: list[RunResult] = []
         for index, key in zip(sweep.indices(axes), stored["runs"], strict=True):
             own = (key and state(key)) or {}
-            summary = own.get("summary", {})
+            summary = with_level_weights(own.get("summary", {}))
             self.runs.append(
                 RunResult(
                     key,

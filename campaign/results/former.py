@@ -1,4 +1,4 @@
-"""Keeps a run that is no longer asked for from showing an old statistic under a new one's name."""
+"""Brings a stored run's summary up to date with the campaign and the dataset of today."""
 
 from __future__ import annotations
 
@@ -25,3 +25,10 @@ def with_former_names(summary: Mapping[str, Any], formulas: Mapping[str, Any]) -
         "arrays": {names.get(name, name): own for name, own in summary.get("arrays", {}).items()},
         "notes": [*summary["notes"], *notes],
     }
+
+
+def with_level_weights(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The summary with a weight of 1 on every level, if it is from a format that had no weights."""
+    if "level_weight" in summary or "level_mean" not in summary:
+        return summary
+    return {**summary, "level_weight": [[1.0] * len(own) for own in summary["level_mean"]]}

@@ -29,6 +29,7 @@ BY_OUTPUT_AND_LEVEL = (
     "fine_mean",
     "fine_variance",
     "consistency",
+    "level_weight",
 )
 VARIABLES = (
     *(DatasetVariable(name, ("output",)) for name in BY_OUTPUT),

@@ -254,6 +254,7 @@ class Rounds:
                 self._overhead = self.situation().cost_of(self.plan.blocks)
                 self.samples.discard()
             has_work = sums_afresh or decision.probes or decision.blocks != self.plan.blocks
+            self._summary_is_stale |= decision.memory != self.plan.memory  # which has the weights
             self.plan, self._round_is_recorded = decision, not has_work
             self.samples.want(decision.blocks)
 

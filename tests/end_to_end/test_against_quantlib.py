@@ -16,6 +16,15 @@ TODAY = datetime.date(2026, 12, 18)
 START, COUNT = ql.Date(18, 12, 2026), ql.Actual365Fixed()
 
 
+@pytest.fixture(autouse=True)
+def quantlibs_today():
+    """The date is global, and other oracles have their own."""
+    settings = ql.Settings.instance()
+    before, settings.evaluationDate = settings.evaluationDate, START
+    yield
+    settings.evaluationDate = before
+
+
 def dated(days):
     return [TODAY + datetime.timedelta(int(day)) for day in days]
 
@@ -28,7 +37,6 @@ class Drawn:
     """A market and the terms of an option, for both libraries."""
 
     def __init__(self, seed):
-        ql.Settings.instance().evaluationDate = START
         self.rng = rng = np.random.default_rng(seed)
         self.spot, self.days = float(rng.choice([1.3, 45, 100, 4200])), int(rng.integers(30, 1100))
         self.strike = self.spot * rng.uniform(0.85, 1.15)

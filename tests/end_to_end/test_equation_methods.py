@@ -148,6 +148,7 @@ def test_adaptive_steps_meet_dates_pillars_and_barriers():
 def test_a_path_that_cannot_go_on_fails_its_run():
     ds = priced(QUARTIC, formula("X"), 0.01, method=ADAPTIVE | {"step_length": "0.1 * (1 - X)"})
     assert ds.status == "failed"
+    assert "step_length" in ds.message.item()
 
 
 METHODS = [{}, ADAPTIVE, {"scheme": "euler", "points": "sobol"}, {"monitoring": "shifted"}]
@@ -196,6 +197,71 @@ def test_stopping_discounts_keeps_to_the_domain_and_has_statistics():
     assert_honest(ds, stats.levy.cdf(1), "soon")
     assert_honest(ds, stats.levy.ppf(0.25), "quarter")
     assert priced(sde("0", "1", 2), formula("X + t", until="X > 1"), 0.01).estimate.item() == 2
+
+
+FLAT_GBM = GBM | {"rate": 0, "volatility": 0.3}
+
+
+def chance_of_falling_to(level, drift=-0.045, volatility=0.3):
+    low = math.log(level / 100)
+    below, reflected = (stats.norm.cdf((low - x) / volatility) for x in (drift, -drift))
+    return below + math.exp(2 * drift * low / volatility**2) * reflected
+
+
+@pytest.mark.parametrize(
+    ("model", "until", "value", "maturity", "expected"),
+    [
+        (FLAT_GBM, "S <= 80", "S <= 80", 1, chance_of_falling_to(80)),
+        (FLAT_GBM, "S < 80", "where(log(S) > log(80), 0, 1)", 1, chance_of_falling_to(80)),
+        (FLAT_GBM, "S > 120 or S < 90", "S < 90", 3, 2 / 3),
+        (sde("0", "1", 0), "X > 1", "X > 1", 1, 2 * stats.norm.sf(1)),
+        (sde("0", "1", 0), "X > 1", "where(X > 1, 1 + sqrt(X - 1), 0)", 1, 2 * stats.norm.sf(1)),
+        (sde("0", "1", 0.3), "abs(X - 0.5) > 0.5", "X < 0", 5, 0.7),
+        (sde("0", "1", 0), "t > 0.3", "(t > 0.3) * (X > 0)", 1, 0.5),
+        (sde("0", "1", 0), "integral(1 + X * X) > 0.4", "integral(1 + X * X) > 0.4", 1, 1),
+        (motions("XY"), "X * X + Y * Y > 1", "sqrt(1 - X * X - Y * Y) + (X > 0)", 8, 0.5),
+    ],
+)
+def test_a_value_that_jumps_or_ends_at_the_boundary(model, until, value, maturity, expected):
+    assert_honest(priced(model, formula(value, maturity, until=until), 0.005), expected, accuracy=1e-3)
+
+
+@pytest.mark.parametrize("method", [{}, ADAPTIVE])
+def test_a_bump_stays_within_a_domain_that_is_small_beside_its_start(method):
+    """The mean time to leave (a, b) from x is (x - a) (b - x)."""
+    model, payoff = sde("0", "1", 1000.3), formula("t", 2, until="X > 1001 or X < 1000")
+    greek, expected, rmse = ("delta", 0.4, 0.02) if method else ("gamma", -2, 0.1)
+    assert_honest(priced(model, payoff, {greek: rmse}, [greek], method=method), expected, greek)
+
+
+def test_a_bump_stays_on_its_side_of_a_formulas_barrier():
+    """A martingale that is paid what it has above the barrier, unless that is hit, has delta 1."""
+    payoff = formula("(minimum(X) > 1000) * (X - 1000)")
+    greeks = {"outputs": ["delta"], "method": "finite_difference"}
+    tables = {"model": sde("0", "1", 1000.3), "payoff": payoff, "greeks": greeks, "rmse": 0.01}
+    assert_honest(campaign.run(tables), 1, "delta")
+
+
+def test_a_greek_in_a_jump_rate_of_zero_is_one_sided():
+    jumps = [{"rate": "rare", "size": {"X": "1"}}, {"rate": 1, "size": {"X": "-1"}}]
+    model = sde("0", "1", 0, parameters={"rare": 0}, jumps=jumps)
+    ds = priced(model, formula("X"), 0.05, ["model.parameters.rare"])
+    assert_honest(ds, 1, ds.output.values[1])
+    with pytest.raises(InputError, match="rate that is below 0"):
+        priced(model | {"parameters": {"rare": -0.5}}, formula("X"), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("length", "words"), [("0", "above 0"), ("X - 1", "above 0"), ("1e-9", "limit")]
+)
+def test_a_step_length_by_which_no_path_could_end_is_refused(length, words):
+    with pytest.raises(InputError, match=words):
+        priced(QUARTIC, formula("X"), 0.01, method=ADAPTIVE | {"step_length": length})
+
+
+def test_adaptive_steps_on_a_drift_with_a_pole():
+    """The square of Bessel's process in three dimensions has the mean 3 t."""
+    assert_honest(priced(sde("1 / X", "1", 0.01), formula("X * X"), 0.03, method=ADAPTIVE), 3.0001)
 
 
 def test_an_exit_by_a_jump_keeps_its_overshoot():

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import ValidationError
 
+from workers.compiler.symbolic.stored_matrices import MANY
 from workers.errors import Refused
 from workers.finance.paths import Paths, Variant
 from workers.finance.problem import Problem
@@ -49,6 +50,31 @@ def kernel_for(problem: Problem, paths: Paths, greek: Greek) -> Variant | None:
     raise Refused(f"greeks.method {method} cannot give {greek.name}: {reasons[0]} Use auto.")
 
 
+def kernels_for(problem: Problem, paths: Paths, greeks: list[Greek]) -> dict[Greek, Variant | None]:
+    """The same for each Greek. The elements of a long list are tried together, in one program."""
+    lists: dict[tuple[str, int], list[Greek]] = {}
+    for greek in greeks:
+        lists.setdefault((greek.key.partition("[")[0], greek.order), []).append(greek)
+    shared: dict[Greek, Variant] = {}
+    for (_, order), own in lists.items():
+        if order == 1 and len(own) >= MANY and (variant := _kernel_for_all(problem, paths, own)):
+            shared |= dict.fromkeys(own, variant)
+    return {greek: shared.get(greek) or kernel_for(problem, paths, greek) for greek in greeks}
+
+
+def _kernel_for_all(problem: Problem, paths: Paths, greeks: list[Greek]) -> Variant | None:
+    """The best kernel that the payoff allows, if it gives every one of these first derivatives."""
+    assert problem.greeks
+    if problem.greeks.method == "finite_difference":
+        return None
+    widened = bool(problem.greeks.smoothing_width)
+    variants = (Variant(name, widened=widened) for name in _smoothings(problem, paths, greeks[0]))
+    if (best := next((own for own in variants if not why_not(paths, own)), None)) is None:
+        return None
+    derivatives = tuple(dict.fromkeys((greek.key, 1) for greek in greeks))
+    return None if why_not(paths, replace(best, derivatives=derivatives, adjoint=True)) else best
+
+
 def _smoothings(problem: Problem, paths: Paths, greek: Greek) -> tuple[str, ...]:
     """The smoothings to try for a Greek, best first."""
     assert problem.greeks
@@ -81,14 +107,16 @@ def difference_for(problem: Problem, paths: Paths, greek: Greek, smooth: bool) -
     if (rungs := problem.ladders.get(key)) is not None:
         share, _ = _surroundings(problem, {**paths.values, key: 1.0}, key)
         reaches = share * np.where(rungs, np.abs(rungs), math.inf)
+        reaches = np.minimum(reaches, paths.largest_bump(key))
         return ladder_difference(greek, rungs, problem.greeks, smooth, reaches)
     reach, kink = _surroundings(problem, paths.values, key)
     fall, rise = paths.leeway if key == "payoff.maturity" else (math.inf, math.inf)
-    reach = min(reach, max(fall, rise) / 2)
+    reach = min(reach, max(fall, rise) / 2, paths.largest_bump(key))
 
     def allowed(value: float) -> bool:
         crosses_kink = (value - kink) * (here - kink) < 0
-        return not crosses_kink and -fall < value - here < rise and _is_allowed(problem, key, value)
+        has_room = -fall < value - here < rise and paths.allows_bump(key, value - here)
+        return has_room and not crosses_kink and _is_allowed(problem, key, value)
 
     return finite_difference(greek, here, problem.greeks, smooth, allowed, reach)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -104,6 +104,7 @@ class LevelPipeline:
         block: int,
         columns: Sequence[str],
     ) -> None:
+        setup = replace(setup, paths=setup.paths.on(level))
         problem, paths, method = setup.problem, setup.paths, setup.problem.method
         self._setup, self._columns, self.block = setup, columns, block
         self._shapes = [setup.recipe.shape(column) for column in columns]
@@ -360,5 +361,5 @@ class LevelPipeline:
                 cause = f"{name} is {values[side, column, lane]:.3g} on the {path} path{where}."
             if worst == np.inf:
                 break
-        advice = self._setup.problem.model.likely_failure
+        advice = self._setup.paths.likely_failure
         return SampleFailed(self._stream.level, sample, f"{cause} {advice}")

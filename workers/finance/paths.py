@@ -111,6 +111,16 @@ class Paths(Protocol):
     def leeway(self) -> tuple[float, float]:
         """How far a finite difference may lower the maturity, and raise it."""
 
+    def allows_bump(self, key: str, bump: float) -> bool:
+        """Whether a user's formulas still mean the same kind of problem, with a number so moved."""
+
+    def largest_bump(self, key: str) -> float:
+        """The largest default bump that they leave room for."""
+
+    @property
+    def likely_failure(self) -> str:
+        """The advice that follows a sample which is not a finite number."""
+
     def flaw(self, variants: Iterable[Variant]) -> str:
         """Why no error bar from these kernels can be trusted, with the remedy, or else nothing."""
 
@@ -120,6 +130,13 @@ class Paths(Protocol):
 
     def fit(self) -> dict[str, Any]:
         """Fit what the paths depend on, as JSON data with a `cost`. It comes back in `prepared`."""
+
+    @property
+    def sketches(self) -> int:
+        """How many of the first levels skip fixings."""
+
+    def on(self, level: int) -> Paths:
+        """The paths whose `channels` and `stage` are those of this level."""
 
     def cost(self, level: int) -> float:
         """The fine steps of one path."""

@@ -28,14 +28,15 @@ def profile_of(setup: RunSetup) -> Profile:
     exact = all(paths.is_exact(piece.variant) for piece in recipe.pieces)
     needed = method.level
     if needed is None:
-        needed = 0 if exact else _LEAST_FINEST_LEVEL
+        needed = paths.sketches + (0 if exact else _LEAST_FINEST_LEVEL)
     if needed not in levels:
         raise Refused("a sample would take too many steps. Lower method.level, steps or the fixings.")
     needs_no_levels = exact and method.level is None and method.planner == "adaptive"
+    ends_in_truth = exact and paths.sketches > 0
     level_steps, twins = [paths.cost(level) for level in levels], len(twins_of(method))
 
     def level_with(steps: float) -> int:
-        return max(_LEAST_FINEST_LEVEL, bisect_left(level_steps, steps))
+        return max(paths.sketches + _LEAST_FINEST_LEVEL, bisect_left(level_steps, steps))
 
     built_in = [name for name in CONTROLS if name not in recipe.outputs]
     for_rungs = recipe.rungs // _RUNGS_A_STEP
@@ -51,10 +52,12 @@ def profile_of(setup: RunSetup) -> Profile:
         errors=method.independent,
         costs=costs,
         blocks=blocks,
-        only_level=0 if needs_no_levels else method.level,
-        trusted_level=level_with(paths.trusted_steps),
-        silent_level=min(level_with(paths.silent_steps), levels[-1]),
-        default_max_level=levels[-1],
+        only_level=0 if needs_no_levels and not paths.sketches else method.level,
+        sketches=paths.sketches,
+        trusted_level=needed if ends_in_truth else level_with(paths.trusted_steps),
+        silent_level=0 if ends_in_truth else min(level_with(paths.silent_steps), levels[-1]),
+        default_max_level=levels[-1] - paths.sketches,
+        ends_in_truth=ends_in_truth,
         exact=exact,
         order=math.log2(method.refinement),
         pilot=1024,
@@ -76,12 +79,17 @@ def profile_of(setup: RunSetup) -> Profile:
         scheme=paths.scheme,
         notes=_notes(setup, blocks),
         flaw=paths.flaw(piece.variant for piece in recipe.pieces) or missing_mass(setup.problem),
-        rare_event_remedy=(
-            'set method.importance_shift = "auto"'
-            if method.importance_shift != "auto"
-            else "give method.importance_shift as a number, or run each output alone"
-        ),
+        rare_event_remedy=_rare_event_remedy(setup),
     )
+
+
+def _rare_event_remedy(setup: RunSetup) -> str:
+    remedy = 'set method.importance_shift = "auto"'
+    if setup.problem.method.importance_shift == "auto":
+        remedy = "give method.importance_shift as a number, or run each output alone"
+    if any("jump" in channel.name for channel in setup.tail_channels):
+        remedy += " (that moves no jump: if those are the cause, price a bounded payoff and use parity)"
+    return remedy
 
 
 def _are_plain(setup: RunSetup) -> bool:

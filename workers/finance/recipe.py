@@ -14,7 +14,7 @@ from workers.errors import Refused
 from workers.finance import greek_terms
 from workers.finance.greek_methods import (
     check_correlations,
-    kernel_for,
+    kernels_for,
     why_not,
 )
 from workers.finance.ladders import (
@@ -85,7 +85,7 @@ def compose(problem: Problem, paths: Paths) -> Recipe:
     """The recipe of a problem's outputs, Greeks and built-in controls."""
     greeks = by_element(problem.requested_greeks(), paths.values)
     check_correlations(problem, paths, greeks)
-    chosen = {greek: kernel_for(problem, paths, greek) for greek in greeks}
+    chosen = kernels_for(problem, paths, greeks)
     axes = {g: axes_of_entries(problem, g, not chosen[g]) for g in greeks if is_by_entry(problem, g)}
     slopes = {greek: jacobians(problem, greek.key) for greek in axes if chosen[greek]}
     price, pieces = _pieces(problem, paths, chosen, slopes)

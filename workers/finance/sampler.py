@@ -18,6 +18,7 @@ from workers.finance.probe import probe, probe_sizes
 from workers.finance.problem import Problem
 from workers.finance.profile import profile_of
 from workers.finance.recipe import compose
+from workers.finance.sketched import with_any_sketch
 from workers.finance.statistics import RunSummers
 from workers.moments.tally import Tally, cover
 from workers.sampling.axes import Arrays
@@ -35,6 +36,7 @@ class BuiltInSampler:
     def __init__(self, problem: Problem, prepared: Mapping[str, Any]) -> None:
         paths = paths_for(problem, prepared)
         setup = RunSetup(problem, paths, compose(problem, paths), Adjustment.of(prepared), shift=())
+        setup = replace(setup, paths=with_any_sketch(setup))
         shift = prepared.get("shift", _given_shift(setup))
         self._setup = replace(setup, shift=shift, baselines=prepared.get("baselines", ()))
         self.profile = profile_of(self._setup)

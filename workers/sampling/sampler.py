@@ -17,8 +17,8 @@ from workers.schema.method import Independent
 DEFINITION = 2
 """The version of what a level's samples mean. A stored run carries on with the one it began with.
 
-Definition 1 has no nodes where a formula changes with time, does not tame an equation, and takes a
-Greek through a step without checking that it has noise.
+Definition 1 has no nodes where a formula changes with time, does not tame an equation, sketches no
+fixings, and takes a Greek through a step without checking that it has noise.
 """
 
 
@@ -62,6 +62,9 @@ class Profile:
     """The share of each level's cost that its fine value takes, if the coarse one's is counted."""
     only_level: int | None = None
     """The level of plain Monte Carlo, where the correction is the fine value itself."""
+    sketches: int = 0
+    """How many of the first levels stand in for the next by a cheaper problem. Their corrections say
+    nothing of a rate, and budget.max_level does not count them."""
     trusted_level: int = 2
     """The coarsest level that may be a run's finest."""
     silent_level: int = 0
@@ -71,7 +74,7 @@ class Profile:
     ends_in_truth: bool = False
     """Whether the last level counts as the truth, so that a run uses them all and ignores its bias."""
     exact: bool = False
-    """Whether level 0 has no bias, so that it is the only one needed."""
+    """Whether the first level that is no sketch has no bias, so that no finer one is needed."""
     order: float | None = None
     """The rate alpha that theory gives, which no fit may exceed."""
 

@@ -35,15 +35,15 @@ def read(table: str, row: Expr, maturity_moves: bool) -> Expr:
     return lookup(table, row) + stretch * lookup(table + " slope", row)
 
 
-def fixed_clock(maturity_moves: bool) -> Clock:
-    """A clock with the same steps for every sample."""
+def fixed_clock(maturity_moves: bool, prefix: str = "") -> Clock:
+    """A clock with the same steps for every sample, from the tables whose names have this prefix."""
 
     def tick(row: Expr) -> Tick:
-        h = read("step", row, maturity_moves)
-        time, date = (read("time", at, maturity_moves) for at in (row, row + 1))
-        return Tick(row, time, h, lookup("fixing", row + 1), None, date)
+        h = read(prefix + "step", row, maturity_moves)
+        time, date = (read(prefix + "time", at, maturity_moves) for at in (row, row + 1))
+        return Tick(row, time, h, lookup(prefix + "fixing", row + 1), None, date)
 
-    return Clock(parameter("steps", "int"), tick, lookup("fixing", 0))
+    return Clock(parameter(prefix + "steps", "int"), tick, lookup(prefix + "fixing", 0))
 
 
 def _largest(r: Routine, x: Expr) -> Expr:

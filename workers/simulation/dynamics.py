@@ -101,9 +101,13 @@ class Dynamics:
     """A step that is linear in the Brownian increments, for smoothing a payoff."""
     loading: Callable[[Vector, Expr, Tick, Noise], Matrix]
     """At a place and time within a step, each coordinate's volatility in each Brownian motion."""
+    exposure: Callable[[Vector, Vector, Expr, Tick], Vector] | None = None
+    """For many motions, a gradient times `loading` at a place and time, without writing that out."""
     merge: Callable[[Noise, Noise, Tick], tuple[Noise, Vector]] = add_noise
     jump: Callable[[Vector, Noise], Vector] = field(default=lambda state, _: state)
     jump_rate: Expr | None = None
+    jump_rates: Vector = ()
+    """Those of its processes, which add up to it."""
     jumps_add_up: bool = True
     """Whether all of a step's jumps can be taken at its end, with no error there."""
     drop: Callable[[Vector, Tick], Vector] = field(default=lambda state, _: state)

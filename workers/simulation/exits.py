@@ -7,6 +7,7 @@ order 1, and is continuous in the parameters.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -15,11 +16,17 @@ from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.derivatives import derivative
 from workers.compiler.symbolic.expression import ONE, TIME, ZERO, Expr, Vector, dot, select, substitute
 from workers.simulation.observers import Observer, Stride, at, bridge_chance, chance_of_staying
+from workers.simulation.schedule import MATURITY
 
 _MOST_FACES = 16
 _FARTHEST = 3
 """A point moves onto a face by at most so many standard deviations of a step, since slopes may
 vanish."""
+_NEWTON_STEPS = 3
+_NUDGE = 1e-7
+"""How far beside a face a fragile value is read, in standard deviations of a whole path."""
+_FRAGILE = ("switch", "sqrt", "log", "power")
+"""The operations that may jump at a face, or be undefined on one side of it."""
 
 
 def gap_of(condition: Expr) -> Expr | None:
@@ -118,13 +125,13 @@ class Exit(Observer):
         for chance in chances:
             stays *= chance
         survivors = alive * stays
-        paid = self._paying(paid, alive, survivors, self._place_of_exit(stride, rooms))
+        paid = self._paying(paid, alive, survivors, self._values_at_exit(stride, rooms))
         if any(stride.after[x] is not stride.end[x] for x in stride.dynamics.coordinates):  # by a jump
             alive, survivors = (
                 survivors,
                 ex.switch(at(self.between_fixings, stride.after), survivors, 0),
             )
-            paid = self._paying(paid, alive, survivors, stride.after)
+            paid = self._paying(paid, alive, survivors, substitute(self.values, stride.after))
         return select(memory[0] > 0, survivors, 0), *paid
 
     def _with_nearest_bent(
@@ -144,15 +151,36 @@ class Exit(Observer):
         bent = bridge_chance(gap, tuple(b), replace(stride, start={gap: first}, end={gap: last}))
         return [select(ex.equal(nearest, i), bent, own) for i, own in enumerate(chances)]
 
-    def _paying(
-        self, paid: Sequence[Expr], before: Expr, after: Expr, place: dict[Expr, Expr]
-    ) -> list[Expr]:
-        """The totals, with the value at this place for the share of the path that has stopped."""
+    def _paying(self, paid: Sequence[Expr], before: Expr, after: Expr, values: Vector) -> list[Expr]:
+        """The totals, with these values for the share of the path that has stopped."""
         share = before - after
         if self.draw is not None:
             share = ex.indicator(before - self.draw) - ex.indicator(after - self.draw)
-        pairs = zip(paid, substitute(self.values, place), strict=True)
+        pairs = zip(paid, values, strict=True)
         return [select(ex.seldom(share > 0), total + share * value, total) for total, value in pairs]
+
+    def _values_at_exit(self, stride: Stride, rooms: Sequence[Expr]) -> Vector:
+        """The values on the face. One that jumps there is read just beyond it, where `until` holds.
+
+        One that is undefined there is read just within, or failing that at the start of the step.
+        """
+        place = self._place_of_exit(stride, rooms)
+        fragile = [x for x in ex.walk(self.values) if x.op in _FRAGILE]
+        if not (stride.dynamics.diffusive and any(x.op == "symbol" for x in ex.walk(fragile))):
+            return substitute(self.values, place)
+        for _ in range(_NEWTON_STEPS):
+            place = self._moved_to_face(place, stride, rooms)
+        nudge = _NUDGE * ex.sqrt(MATURITY)
+        beyond, within = (self._moved_to_face(place, stride, rooms, x) for x in (nudge, -nudge))
+        # No noise moves a face in time or in a running value, so there the step's end is the exit.
+        gap = self.between_fixings
+        takes_end = ~(at(gap, beyond) < 0) & (at(gap, stride.end) < 0)
+        beyond = {x: select(takes_end, stride.end.get(x, y), y) for x, y in beyond.items()}
+        values = substitute(self.values, stride.start)
+        for better in (within, beyond):
+            pairs = zip(substitute(self.values, better), values, strict=True)
+            values = tuple(select(abs(new) < math.inf, new, old) for new, old in pairs)
+        return values
 
     def _place_of_exit(self, stride: Stride, rooms: Sequence[Expr]) -> dict[Expr, Expr]:
         """Where the step's chord would meet the nearest face, with its end reflected if that is inside.
@@ -165,12 +193,19 @@ class Exit(Observer):
         first, last = _of_nearest(rooms, [[at(face, start), at(face, end)] for face in self.faces])
         share = first / (first + abs(last) + 1e-300)
         place = start | {x: start[x] + share * (end[x] - start[x]) for x in (*coordinates, TIME)}
+        return self._moved_to_face(place, stride, rooms)
+
+    def _moved_to_face(
+        self, place: dict[Expr, Expr], stride: Stride, rooms: Sequence[Expr], past: Expr = ZERO
+    ) -> dict[Expr, Expr]:
+        """One step of Newton's method along the noise, and so many standard deviations `past` that."""
+        coordinates, start = stride.dynamics.coordinates, stride.start
         with_slopes = ([face, *(derivative(face, x) for x in coordinates)] for face in self.faces)
         gap, *slopes = _of_nearest(rooms, [substitute(own, place) for own in with_slopes])
         loadings = [stride.loading(x, start) for x in coordinates]
         b = [dot(slopes, column) for column in zip(*loadings, strict=True)]
         size, reach = ex.sqrt(dot(b, b) + 1e-60), _FARTHEST * ex.sqrt(stride.tick.h)
-        move = ex.minimum(ex.maximum(gap / size, -reach), reach) / size
+        move = (ex.minimum(ex.maximum(gap / size, -reach), reach) + past) / size
         return place | {
             x: place[x] - move * dot(row, b) for x, row in zip(coordinates, loadings, strict=True)
         }

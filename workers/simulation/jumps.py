@@ -157,5 +157,6 @@ def with_jumps(between: Dynamics, processes: Sequence[JumpProcess]) -> Dynamics:
         loading=lambda state, time, tick, noise: between.loading(state, time, tick, own(noise)),
         unbent=(lambda noise: joined(unbent(own(noise)), of_jumps(noise))) if unbent else None,
         jump_rate=ex.total(process.rate for process in processes),
+        jump_rates=tuple(process.rate for process in processes),
         jumps_add_up=all(process.adds_up for process in processes),
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from workers.compiler.symbolic import expression as ex
-from workers.compiler.symbolic.derivatives import derivative
+from workers.compiler.symbolic.derivatives import pull
 from workers.compiler.symbolic.expression import Expr, Vector
 from workers.simulation import observers
 from workers.simulation.dynamics import Dynamics
@@ -148,7 +148,7 @@ class Claim:
 
     def bridges_exactly(self, dynamics: Dynamics) -> bool:
         """Whether Brownian bridges between exact points give the observers their true joint law."""
-        slopes, is_coordinate = [], set(dynamics.coordinates).__contains__
+        slopes, is_coordinate = list[Expr](), set(dynamics.coordinates).__contains__
         for observer in self.observers:
             if (y := observer.between_fixings) is not None:
                 reads_a_time = ex.depends(self.formulas, observer.timed_symbols)
@@ -156,6 +156,6 @@ class Claim:
                     return False
                 if any(x.op in ("switch", "symbol", "entry") for x in ex.walk([y], is_coordinate)):
                     return False
-                slopes += [derivative(y, x) for x in dynamics.coordinates]
+                slopes += pull([y], [ex.ONE], dynamics.coordinates)
         linear = not ex.depends(slopes, dynamics.coordinates)
         return dynamics.diffusive and linear and self.shares_bridges

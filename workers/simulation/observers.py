@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import ClassVar, Protocol
 
 from workers.compiler.symbolic import expression as ex
-from workers.compiler.symbolic.derivatives import derivative
+from workers.compiler.symbolic.derivatives import derivative, pull
 from workers.compiler.symbolic.expression import ONE, TIME, ZERO, Expr, Vector, dot, select, substitute
 from workers.compiler.symbolic.program import Channel
 from workers.simulation.dynamics import Dynamics, Noise, Tick
@@ -48,6 +48,9 @@ class Stride:
         """The volatility of y in each Brownian motion."""
         coordinates = self.dynamics.coordinates
         state = tuple(place[x] for x in coordinates)
+        if self.dynamics.exposure:
+            gradient = substitute(pull([y], [ONE], coordinates), place)
+            return self.dynamics.exposure(gradient, state, place[TIME], self.tick)
         matrix = self.dynamics.loading(state, place[TIME], self.tick, self.noise)
         gradient = substitute((derivative(y, x) for x in coordinates), place)
         return tuple(dot(gradient, column) for column in zip(*matrix, strict=True))

@@ -22,11 +22,17 @@ from workers.streams.address import ROW_BITS
 from workers.streams.distributions import normals_on_demand
 
 MOST_PASSES = 1 << ROW_BITS
+LIKELY_FAILURE = (
+    f"Its adaptive steps may have shrunk to nothing, or numbered over {MOST_PASSES:,}: if so, give a "
+    "method.step_length that stays well above 0."
+)
 _NEVER = 1e300
 _DEVIATIONS = 4
 """A step's standard deviation is at most the distance to a barrier over this."""
 _LONGEST_LAST_STEP = 1 + 1e-9
 """A step is stretched by so much to reach a node, rather than leave a sliver of rounding."""
+_SHORTEST = 1e-14
+"""A step lasts at least this share of the time so far, or rounding would stop the clock."""
 _NO_ROW = ex.constant(0, "int")
 
 
@@ -82,7 +88,7 @@ class AdaptiveCoupling(Coupling):
                 b, distance = stride.loading(gap, stride.start), at(gap, stride.start) / _DEVIATIONS
                 near = ex.maximum(distance * distance / (dot(b, b) + 1e-60), h * scale)
                 h = select((near < h) & (stride.start[observer.symbols[0]] > 0), near, h)
-        h = frozen(h)
+        h = frozen(select(h > 0, ex.maximum(h, _SHORTEST * time), h))
         due = select(time + h * _LONGEST_LAST_STEP < end, time + h, end)
         is_going = (time < due) & (h > 0) & ~self._is_finished(state, node)
         return _Walker(state, time, node, select(is_going, due, _NEVER), dw)

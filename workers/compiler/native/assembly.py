@@ -12,8 +12,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from workers.compiler.native.elementary import EXPANSIONS
-from workers.compiler.symbolic.expression import Expr, Kind, walk
+from workers.compiler.symbolic.expression import Expr, Kind, symbol, walk
 
+ATTRIBUTES = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+"""Those of every function. Without the widths LLVM splits 512-bit vectors on Intel processors."""
 _TYPES = {"float": "double", "int": "i64", "bool": "i1"}
 _CASTS = {"to_float": "sitofp", "to_int": "fptosi", "bits": "bitcast", "from_bits": "bitcast"}
 _INTRINSICS = {
@@ -45,6 +47,9 @@ class Assembly:
         self.known: ChainMap[Expr, Value] = ChainMap()
         self.leaves: dict[str, Callable[[Expr], Expr]] = {}
         """How to compute the operations whose meaning depends on the kind of function."""
+        self.called: tuple[str, ...] = ()
+        """The operations that are written once, as functions, rather than wherever they are used."""
+        self._functions: set[str] = set()
         self._names = 0
 
     def name(self) -> str:
@@ -94,6 +99,8 @@ class Assembly:
             return Value(text, x.kind, False)
         if x.op in self.leaves:
             return self.value(self.leaves[x.op](x))
+        if x.op in self.called and x.args[0].op != "constant":
+            return self._call(x.op, self.known[x.args[0]])
         if x.op in EXPANSIONS:
             return self.value(EXPANSIONS[x.op](*x.args))
         if self.fuse and x.kind == "float" and x.op in ("add", "sub"):
@@ -108,6 +115,21 @@ class Assembly:
             return self.intrinsic(_INTRINSICS[x.op], x.kind, *args)
         wide = any(arg.wide for arg in args)
         return Value(self.emit(self._instruction(x, args, wide)), x.kind, wide)
+
+    def _call(self, op: str, argument: Value) -> Value:
+        function = (
+            f"{self.type('float', argument.wide)} @{op}.{'vector' if argument.wide else 'scalar'}"
+        )
+        if function not in self._functions:
+            self._functions.add(function)
+            body, x = Assembly(self.width, self.fuse), symbol("argument")
+            body.known[x] = argument._replace(text="%x")
+            result = body.operand(body.value(EXPANSIONS[op](x)), argument.wide)
+            parameter = body.operand(body.known[x], False)
+            head = f"define internal {function}({parameter}) noinline {ATTRIBUTES}"
+            definition = "\n".join([head + " {", *body.lines, f"ret {result}", "}"])
+            self.declarations |= {definition: None, **body.declarations}
+        return argument._replace(text=self.emit(f"call {function}({self.operand(argument, False)})"))
 
     def _fma(self, *args: Expr) -> Value:
         return self.intrinsic("fma", "float", *map(self.value, args))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from workers.compiler.native import entries
+from workers.compiler.native import entries, products
 from workers.compiler.native.branches import compute
 from workers.compiler.native.elementary import whole_number
 from workers.compiler.native.machine_code import Stage, kernel, native_width
@@ -26,6 +26,9 @@ WORK = "work"
 
 _WIDE_BELOW = 1000
 """A program of fewer expressions than this runs 16 samples at a time rather than 8."""
+_CALLED, _CALLED_FROM = ("exp", "log"), 64
+"""A program with so many of these calls them, since written out they are most of its time to
+compile."""
 
 
 def bind(program: Program, arguments: Mapping[Any, Any], values: np.ndarray) -> Stage:
@@ -74,7 +77,7 @@ def _same_for_all_samples(loop: Loop) -> list[Expr]:
     by_step = {loop.index}
     shared: dict[Expr, None] = {}
     for x in walk([loop.count, *loop.body]):
-        varies_itself = x.op in ("draw", "procedure", "symbol") and x is not loop.index
+        varies_itself = x.op in ("draw", "procedure", "product", "symbol") and x is not loop.index
         if varies_itself or not by_sample.isdisjoint(x.args):
             by_sample.add(x)
             for arg in x.args:
@@ -101,12 +104,16 @@ def begin(whole: Program) -> tuple[Routine, Program]:
     """A routine that has filled its table, and the program that is left for each vector of samples."""
     program, tables = _tabulate(whole)
     r = Routine(_width(program))
+    if sum(x.op in _CALLED for x in program.expressions()) >= _CALLED_FROM:
+        r.code.called = _CALLED
     table = r.array("table")
     r.code.leaves["parameter"] = lambda x: r.number(x.data, x.kind)
     r.code.leaves["lookup"] = lambda x: r.array(x.data, x.kind)[x.args[0]]
     r.code.leaves["draw"] = lambda x: _row(r, x.data, x.args[0]).get()
     r.code.leaves["table"] = lambda _: ZERO  # only its name is used
     r.code.leaves["entry"] = lambda x: entries.read(r, x)
+    r.code.leaves["product"] = lambda x: products.write_product(r, x)
+    r.code.leaves["component"] = lambda x: products.read_component(r, x)
     with r.when(table[0] < 1):
         table[0] = 1.0
         for loop, own in zip(program.loops, tables, strict=True):

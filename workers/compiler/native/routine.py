@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from workers.compiler.native.assembly import Assembly, Value
+from workers.compiler.native.assembly import ATTRIBUTES, Assembly, Value
 from workers.compiler.symbolic.expression import Expr, Kind, Real, symbol, wrap
 
 
@@ -67,6 +67,12 @@ class Routine:
 
     def array(self, name: Hashable, kind: Kind = "float") -> Array:
         return Array(self, self._argument(name, "ptr"), kind)
+
+    def scratch(self, length: int) -> Array:
+        """An array of real numbers on the stack."""
+        place = self.code.name()
+        self._entry.append(f"{place} = alloca [{length} x double], align 64")
+        return Array(self, place, "float")
 
     def variable(self, initial: Real, wide: bool = True) -> Cell:
         initial = wrap(initial)
@@ -141,9 +147,7 @@ class Routine:
         code.lines.append(f"call void {f}(ptr {a}, i64 {code.value(first).text})")
 
     def source(self) -> str:
-        # Without the two widths LLVM splits 512-bit vectors in half on Intel processors.
-        attributes = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
-        head = f"define void @routine(ptr %arguments, i64 %first) {attributes} {{"
+        head = f"define void @routine(ptr %arguments, i64 %first) {ATTRIBUTES} {{"
         lines = [head, *self._entry, *self.code.lines, "ret void", "}", *self.code.declarations]
         return "\n".join(lines)
 

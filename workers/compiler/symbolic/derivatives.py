@@ -109,8 +109,14 @@ def push(roots: Sequence[Expr], tangents: Mapping[Expr, Expr], on_jump: OnJump |
     With `on_jump`, the derivative of a kink is marked as a jump, for a second derivative to notice.
     """
     choose = switch if on_jump else _plain_choice
-    known = dict(tangents)
+    known, of_products = dict(tangents), dict[Expr, Vector]()
     for y in walk(roots, lambda x: x in tangents or _is_fixed(x)):
+        if y.op == "product":
+            of_products[y] = y.data.times([known.get(x, ZERO) for x in y.args])
+            continue
+        if y.op == "component":
+            known[y] = of_products[y.args[0]][y.data]
+            continue
         moving = [(i, known[x]) for i, x in enumerate(y.args) if known.get(x, ZERO) is not ZERO]
         if on_jump and any(_jumps_in(y, i) for i, _ in moving):
             on_jump(y)
@@ -134,8 +140,21 @@ def pull(roots: Sequence[Expr], adjoints: Sequence[Expr], leaves: Sequence[Expr]
     for root, adjoint in zip(roots, adjoints, strict=True):
         known[root] = known.get(root, ZERO) + adjoint
     guards = _guards(order, [*roots, *leaves])
+    of_products: dict[Expr, list[Expr]] = {}
+
+    def pass_on(d: Expr, y: Expr, x: Expr) -> Expr:
+        return _only_under(guards[y][len(guards[x]) :], d)
+
     for y in reversed(order):
-        if known.get(y, ZERO) is not ZERO:
+        if y in of_products:
+            for x, d in zip(y.args, y.data.transposed.times(of_products[y]), strict=True):
+                if x in active:
+                    known[x] = known.get(x, ZERO) + pass_on(d, y, x)
+        elif y.op == "component" and y.args[0] in active:
+            (product,) = y.args
+            own = of_products.setdefault(product, [ZERO] * len(product.args))
+            own[y.data] = pass_on(known.get(y, ZERO), y, product)
+        elif known.get(y, ZERO) is not ZERO:
             for i, x in enumerate(y.args):
                 if x in active:
                     guard = _guard_of_argument(y, i, guards[y])

@@ -190,7 +190,7 @@ def total(terms: Iterable[Real]) -> Expr:
 
 
 def dot(a: Sequence[Real], b: Sequence[Real]) -> Expr:
-    return total(wrap(x) * y for x, y in zip(a, b, strict=True))
+    return total(wrap(x) * y for x, y in zip(a, b, strict=True) if x is not ZERO and y is not ZERO)
 
 
 def sqrt(x: Real) -> Expr:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from workers.compiler.symbolic.expression import ZERO, Expr, Matrix, Vector, dot, maximum, sqrt
+from workers.compiler.symbolic.expression import ZERO, Expr, Matrix, Vector, dot, maximum, sqrt, total
+from workers.compiler.symbolic.stored_matrices import StoredMatrix
 
 
 def diagonal(entries: Sequence[Expr]) -> Matrix:
@@ -13,7 +14,10 @@ def diagonal(entries: Sequence[Expr]) -> Matrix:
 
 
 def times(matrix: Matrix, vector: Sequence[Expr]) -> Vector:
-    return tuple(dot(row, vector) for row in matrix)
+    if isinstance(matrix, StoredMatrix):
+        return matrix.stored.times(vector)
+    nonzero = [j for j, x in enumerate(vector) if x is not ZERO]
+    return tuple(total(row[j] * vector[j] for j in nonzero) for row in matrix)
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:

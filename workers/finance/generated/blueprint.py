@@ -228,10 +228,11 @@ class Blueprint:
                 'method.monitoring = "shifted".'
             )
 
-    def _with_hits_drawn(self, claim: Claim) -> Claim:
+    @staticmethod
+    def _with_hits_drawn(claim: Claim, barriers: Iterable[Observer]) -> Claim:
         """The claim in which a path survives or not, by one draw against its chance."""
         draw = Channel("survival", 0, "uniform", "one")[0]
-        alive = {o.symbols[0]: ex.indicator(o.symbols[0] - draw) for o in self._bridged_barriers}
+        alive = {o.symbols[0]: ex.indicator(o.symbols[0] - draw) for o in barriers}
         claim = replace(claim, observers=tuple(o.with_draw(draw) for o in claim.observers))
         return claim.rewritten(lambda formulas: ex.substitute(formulas, alive))
 
@@ -317,12 +318,16 @@ class Blueprint:
         self._check(variant)
         dynamics, claim = self.dynamics, self.controls if variant.controls else self.claim
         if variant.plain:
-            dynamics, claim = replace(dynamics, twin=False), self._with_hits_drawn(claim)
+            dynamics = replace(dynamics, twin=False)
+            claim = self._with_hits_drawn(claim, self._bridged_barriers)
         if variant.widened:
             claim = claim.rewritten(lambda formulas: ex.rewrite(formulas, widen))
-        paths = self._coupling(dynamics, claim, self.method.refinement if coupled else 1)
-        program = SMOOTHINGS[variant.smoothing](paths)
+        program = self._program(dynamics, claim, variant, coupled)
         return with_derivatives(program, variant, len(claim.outputs), self.shape.moving_tables)
+
+    def _program(self, dynamics: Dynamics, claim: Claim, variant: Variant, coupled: bool) -> Program:
+        paths = self._coupling(dynamics, claim, self.method.refinement if coupled else 1)
+        return SMOOTHINGS[variant.smoothing](paths)
 
 
 def _check_adaptive(variant: Variant, dynamics: Dynamics, claim: Claim, shape: Shape) -> None:

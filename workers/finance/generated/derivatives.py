@@ -34,24 +34,16 @@ def with_derivatives(
     program: Program, variant: Variant, outputs: int, moving_tables: Sequence[tuple[str, str]]
 ) -> Program:
     """The program with the variant's rows: so many outputs, if it has them, then their derivatives."""
-    parts = []
-    for key, order in variant.derivatives:
-        part = program
-        tables = {ex.table(x): ex.table(slope_name(x, key)) for x, by in moving_tables if by == key}
-        try:
-            for _ in range(order):
-                part = tangent(part, ex.parameter(key), tables)
-        except Discontinuous:
-            what = "slope" if part is not program else "value"
-            raise Refused(
-                f"a sample's {what} jumps as {key} moves, so differentiating it would miss the jump."
-            ) from None
-        parts.append(part)
     # A loop of no fixed length has no tape.
     by_adjoint = variant.adjoint and all(loop.going is ex.ONE for loop in program.loops)
     moves_tables = {key for _, key in moving_tables}
     keys = [
         k for k, order in variant.derivatives if by_adjoint and order == 1 and k not in moves_tables
+    ]
+    checked = set(keys) if _is_continuous_in(program, keys) else set()
+    parts = [
+        program if order == 1 and key in checked else _by_tangents(program, key, order, moving_tables)
+        for key, order in variant.derivatives
     ]
     if keys or variant.tables:
         swept = adjoint(program, [*map(ex.parameter, keys)], [*map(ex.table, variant.tables)])
@@ -66,6 +58,37 @@ def with_derivatives(
     sides = len(program.outputs) // outputs
     rows = sorted(range(len(whole.outputs)), key=lambda i: i // outputs % sides)
     return replace(whole, outputs=tuple(whole.outputs[i] for i in rows))
+
+
+def _by_tangents(
+    program: Program, key: str, order: int, moving_tables: Sequence[tuple[str, str]]
+) -> Program:
+    tables = {ex.table(x): ex.table(slope_name(x, key)) for x, by in moving_tables if by == key}
+    part = program
+    try:
+        for _ in range(order):
+            part = tangent(part, ex.parameter(key), tables)
+    except Discontinuous:
+        what = "slope" if part is not program else "value"
+        raise Refused(
+            f"a sample's {what} jumps as {key} moves, so differentiating it would miss the jump."
+        ) from None
+    return part
+
+
+def _is_continuous_in(program: Program, keys: Sequence[str]) -> bool:
+    """Whether no sample jumps as any of them moves.
+
+    One tangent tells, along a direction in them all.
+    """
+    if not keys:
+        return True
+    first, *others = map(ex.parameter, keys)
+    try:
+        tangent(program, first, {x: ex.parameter(f"slope of {x.data}") for x in others})
+    except Discontinuous:
+        return False
+    return True
 
 
 def _without_carrying(x: Expr) -> Expr:

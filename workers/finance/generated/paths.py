@@ -15,12 +15,14 @@ from workers.compiler.symbolic.program import Channel, Program
 from workers.errors import Refused
 from workers.finance.generated import resolution, time_dependence
 from workers.finance.generated.blueprint import Blueprint
+from workers.finance.generated.bumps import BumpLimits
 from workers.finance.generated.noise import NoiseCheck
 from workers.finance.generated.shared import shared_blueprint
 from workers.finance.ladders import Ladders, check_size, read_by, size_of
-from workers.finance.paths import Variant
+from workers.finance.paths import Paths, Variant
 from workers.finance.problem import Problem
 from workers.finance.recipe import compose
+from workers.simulation import own_steps
 from workers.simulation.clocks import step_counter
 from workers.simulation.grid import Grid
 from workers.simulation.interpolation import knots_in_time
@@ -42,6 +44,7 @@ _JUMP_ROOM = 1.05
 
 class GeneratedPaths:
     is_fitted = False
+    sketches = 0
     silent_steps = 64.0
     pathwise_smoothings: tuple[str, ...] = ("none",)
     blueprint_type: ClassVar[type[Blueprint]] = Blueprint
@@ -81,6 +84,7 @@ class GeneratedPaths:
         )
         self.trusted_steps = max(demands.steps, for_the_scheme)
 
+        resolution.check_step_length(blueprint, self.values)
         self._mean_jumps = self._count_jumps()
         if not (blueprint.dynamics.jumps_add_up or blueprint.jump_adapted):
             self.trusted_steps = max(self.trusted_steps, _STEPS_A_JUMP * self._mean_jumps)
@@ -164,6 +168,25 @@ class GeneratedPaths:
     def leeway(self) -> tuple[float, float]:
         return self.schedule.leeway
 
+    @cached_property
+    def _bump_limits(self) -> BumpLimits:
+        """A built-in barrier has a rule of its own, and so had a formula's under definition 1."""
+        problem, barriers = self.problem, [o for o in self.blueprint.claim.continuous if o.knocks_out]
+        watched = barriers if problem.payoff.is_users_own and problem.definition > 1 else ()
+        gaps = tuple(y for o in watched if (y := o.between_fixings) is not None)
+        return BumpLimits(self.blueprint, self.values, problem.ladders, gaps)
+
+    def allows_bump(self, key: str, bump: float) -> bool:
+        return self._bump_limits.allows(key, bump)
+
+    def largest_bump(self, key: str) -> float:
+        return self._bump_limits.reach(key)
+
+    @property
+    def likely_failure(self) -> str:
+        advice = self.problem.model.likely_failure
+        return f"{own_steps.LIKELY_FAILURE} {advice}" if self.blueprint.is_adaptive else advice
+
     @property
     def is_random(self) -> bool:
         return self._mean_jumps > 0 or self._noise.exists
@@ -197,8 +220,10 @@ class GeneratedPaths:
         rate = self.blueprint.dynamics.jump_rate
         if rate is None:
             return 0.0
-        mean = self.schedule.maturity * evaluate([rate], self.blueprint.at_start(self.values))[0]
-        if not mean >= 0:
+        start = self.blueprint.at_start(self.values)
+        total, *each = evaluate([rate, *self.blueprint.dynamics.jump_rates], start)
+        mean = self.schedule.maturity * total
+        if not all(own >= 0 for own in (mean, *each)):
             raise Refused("model.jumps has a rate that is below 0, or is no number. Correct it.")
         if mean > MAX_POISSON_MEAN:
             raise Refused(
@@ -213,6 +238,9 @@ class GeneratedPaths:
     def _parts(self, level: int) -> int:
         """The steps of this level within one step of level 0."""
         return int(self.problem.method.refinement**level)
+
+    def on(self, level: int) -> Paths:
+        return self
 
     def cost(self, level: int) -> float:
         own_nodes = self._mean_jumps if self.blueprint.jump_adapted else 0.0

@@ -9,10 +9,12 @@ import numpy as np
 
 from workers.compiler.symbolic.derivatives import pull
 from workers.compiler.symbolic.evaluation import evaluate, evaluate_arrays
-from workers.compiler.symbolic.expression import MIDSTEP, ONE, TIME, ZERO, Expr
+from workers.compiler.symbolic.expression import MIDSTEP, ONE, TIME, ZERO, Expr, walk
+from workers.errors import Refused
 from workers.finance.generated.blueprint import Blueprint
 from workers.finance.generated.time_dependence import MOST_TRUSTED_STEPS
 from workers.finance.ladders import Ladders, columns_for
+from workers.simulation.own_steps import MOST_PASSES
 from workers.simulation.schedule import Schedule
 
 _FINE_STEPS = 64
@@ -20,6 +22,8 @@ _FINE_STEPS = 64
 _STEPS_PER_RELAXATION = 4
 """The steps that a run must reach within the time in which the drift pulls a state back."""
 _MOST_DEFAULT_STEPS = 2**14
+_MOST_FIRST_LEVEL_PASSES = MOST_PASSES // 16
+"""This leaves room for the two finer levels that every run has."""
 _STABLE_STIFFNESS = 2
 """An explicit step is unstable beyond this many of the drift's relaxation times."""
 _STEPS_PER_ORBIT = 4
@@ -90,6 +94,22 @@ def is_steep(blueprint: Blueprint, values: Mapping[str, float]) -> bool:
     far = {x: scales * (abs(start[x]) + 1) * (1 + i / 7) for i, x in enumerate(dynamics.coordinates)}
     near, further = np.abs(evaluate_arrays(dynamics.coefficients, {**start, **far})).swapaxes(0, 1)
     return bool((np.isinf(further) | (further > 2 * _FAR * near)).any())
+
+
+def check_step_length(blueprint: Blueprint, values: Mapping[str, float]) -> None:
+    """Refuse a user's rule for adaptive steps by which no path could reach its end."""
+    length = blueprint.dynamics.step_length
+    if length is None or blueprint.method.step_length is None:
+        return
+    (first,) = evaluate([length], {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0})
+    if not first > 0:
+        raise Refused(f"method.step_length is {first:g} at the start. It must be above 0.")
+    is_constant = not any(x.op == "symbol" for x in walk([length]))
+    if is_constant and (steps := values["payoff.maturity"] / first) > _MOST_FIRST_LEVEL_PASSES:
+        raise Refused(
+            f"method.step_length gives level 0 {steps:.3g} steps, and the limit is "
+            f"{_MOST_FIRST_LEVEL_PASSES:,}. Lengthen it: each level halves the steps as needed."
+        )
 
 
 def stable_steps(blueprint: Blueprint, stiffness: float) -> int:

@@ -40,7 +40,9 @@ class LiborPaths:
     outputs: tuple[str, ...] = ("price",)
     controls: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    likely_failure = Libor.likely_failure
     walks = 1
+    sketches = 0
     scheme = "log_euler"
     smoothing = "none"
     pathwise_smoothings: tuple[str, ...] = ("none",)
@@ -89,6 +91,15 @@ class LiborPaths:
 
     def _steps(self, level: int) -> int:
         return int(self._expiry * self._substeps * self._refinement**level)
+
+    def allows_bump(self, key: str, bump: float) -> bool:
+        return True
+
+    def largest_bump(self, key: str) -> float:
+        return math.inf
+
+    def on(self, level: int) -> LiborPaths:
+        return self
 
     def cost(self, level: int) -> float:
         return self._steps(level)

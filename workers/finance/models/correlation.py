@@ -10,6 +10,7 @@ import numpy as np
 from workers import matrices
 from workers.compiler.symbolic.expression import ONE, ZERO, Expr, Matrix, parameter
 from workers.compiler.symbolic.matrices import cholesky
+from workers.compiler.symbolic.stored_matrices import MANY, Stored, StoredMatrix
 from workers.finance.models.base import Facts, Model, Needs
 from workers.schema.table import BadKey
 from workers.schema.values import Correlation, either
@@ -62,8 +63,17 @@ class Correlated(Model):
     def derived(self) -> dict[str, Any]:
         if self.correlation is None:
             return {}
-        root, _ = _root(self.correlation, self.factors)
-        return {f"root {i} {j}": float(x) for (i, j), x in np.ndenumerate(root)}
+        root, is_singular = _root(self.correlation, self.factors)
+        rows = enumerate(root.tolist())
+        numbers: dict[str, Any] = {
+            f"root {i} {j}": x
+            for i, row in rows
+            for j, x in enumerate(row if is_singular else row[: i + 1])
+        }
+        return numbers | (self._stored(is_singular).tables(root) if self.factors >= MANY else {})
+
+    def _stored(self, is_singular: bool) -> Stored:
+        return Stored("root", self.factors, "full" if is_singular else "lower")
 
     def correlation_and_root(self, needs: Needs, facts: Facts) -> tuple[Matrix, Matrix]:
         """The correlation matrix and a root of it, as symbols.
@@ -82,7 +92,8 @@ class Correlated(Model):
         if given is None or "model.correlation" in needs.differentiated:
             return matrix, cholesky(matrix)
         full = facts.singular_correlation
-        return matrix, tuple(
+        root = tuple(
             tuple(parameter(f"root {i} {j}") if full or j <= i else ZERO for j in indices)
             for i in indices
         )
+        return matrix, StoredMatrix.of(root, self._stored(full)) if self.factors >= MANY else root

@@ -16,7 +16,7 @@ def _rates(sde: Sde) -> list[Vector] | None:
     """Each state's drift and diffusion over the state, if those are constant within a step."""
     rates = []
     for x, a, b in zip(sde.states, sde.drift, sde.diffusion, strict=True):
-        row = tuple(derivative(f, x) for f in (a, *b))
+        row = tuple(ZERO if f is ZERO else derivative(f, x) for f in (a, *b))
         proportional = all(f is ZERO for f in substitute((a, *b), {x: ZERO}))
         if not proportional or depends(row, (*sde.states, TIME)):
             return None

@@ -23,6 +23,7 @@ from workers.compiler.symbolic.expression import (
     walk,
 )
 from workers.compiler.symbolic.matrices import product, times
+from workers.compiler.symbolic.stored_matrices import StoredMatrix
 from workers.simulation.discounting import Discounting
 from workers.simulation.dynamics import Dynamics, Noise, Step, Tick, increments
 from workers.simulation.time_conditions import midstep
@@ -113,10 +114,22 @@ def discretise(sde: Sde, scheme: str, rule: Rule) -> Dynamics:
     """The dynamics of an equation under the scheme of that name, whose step is `rule`."""
     loading = product(sde.diffusion, sde.root)
 
+    def place_of(state: Vector, time: Expr, tick: Tick) -> dict[Expr, Expr]:
+        return {
+            TIME: time,
+            MIDSTEP: midstep(tick.time, tick.h),
+            **dict(zip(sde.states, state, strict=True)),
+        }
+
     def loading_at(state: Vector, time: Expr, tick: Tick, _noise: Noise) -> Matrix:
-        place = {TIME: time, MIDSTEP: midstep(tick.time, tick.h)}
-        place.update(zip(sde.states, state, strict=True))
+        place = place_of(state, time, tick)
         return tuple(substitute(row, place) for row in loading)
+
+    def exposure(gradient: Vector, state: Vector, time: Expr, tick: Tick) -> Vector:
+        assert isinstance(sde.root, StoredMatrix)
+        place = place_of(state, time, tick)
+        columns = (substitute(column, place) for column in zip(*sde.diffusion, strict=True))
+        return sde.root.stored.transposed.times([dot(gradient, column) for column in columns])
 
     gaussian, (pulls, turns) = stepper(sde, euler), _paces(sde)
     dynamics = Dynamics(
@@ -131,6 +144,7 @@ def discretise(sde: Sde, scheme: str, rule: Rule) -> Dynamics:
         step=gaussian,
         gaussian_step=gaussian,
         loading=loading_at,
+        exposure=exposure if isinstance(sde.root, StoredMatrix) else None,
         parameters=sde.parameters,
         paces=pulls + turns,
         turns=turns,
