@@ -15,13 +15,14 @@ RELEASE = "d8294c198938421595c4f1429e8274b157bd9bb5"
 ROOT = Path(__file__).parent.parent
 ROUGH = HESTON | {"mean_reversion": 1.5, "vol_of_variance": 0.5, "correlation": -0.7}
 UP_AND_OUT = BARRIER | {"direction": "up", "barrier": 120}
-AMERICAN = {"kind": "american", "option": "put", "strike": 40, "maturity": 1}
+AMERICAN = CALL | {"kind": "american", "option": "put"}
 SEEDS = (1, 2, 3)
 
 _TIMER = """
-import json, sys, time, warnings
+import json, logging, sys, time, warnings
 import campaign
 warnings.simplefilter("ignore")
+logging.disable()
 for tables in json.load(sys.stdin):
     began = time.perf_counter()
     ds = campaign.run(tables, workers=1).isel(output=0)
@@ -42,7 +43,7 @@ def assets(count: int) -> dict[str, Any]:
 WARM = {
     "Asian call, 365 fixings, rmse 0.005": problem(GBM, ASIAN | {"fixings": 365}, 0.005),
     "down-and-out call, 365 fixings, rmse 0.01": problem(GBM, BARRIER | {"fixings": 365}, 0.01),
-    "American put, rmse 0.001": problem(GBM | {"spot": 36, "rate": 0.06}, AMERICAN, 0.001),
+    "American put, rmse 0.001": problem(GBM, AMERICAN, 0.001),
     "Heston outside Feller, Asian call, rmse 0.005": problem(ROUGH, ASIAN, 0.005),
     "the same, up-and-out call, rmse 0.02": problem(ROUGH, UP_AND_OUT, 0.02),
 }

@@ -99,14 +99,8 @@ def read_curve(file: NamedFile, key: str) -> dict[str, Any]:
     heads, cells = list(map(meaning, sheet.header.cells)), _Cells(sheet)
     when = min((i for i, x in enumerate(heads) if x in _TIMES), key=lambda i: [*_TIMES].index(heads[i]))
     for columns in ([x == heads[when] for x in heads], [x in values for x in heads]):
-        if (
-            len(
-                rivals := [
-                    head for head, is_one in zip(sheet.header.cells, columns, strict=True) if is_one
-                ]
-            )
-            > 1
-        ):
+        rivals = [head for head, is_one in zip(sheet.header.cells, columns, strict=True) if is_one]
+        if len(rivals) > 1:
             problem = f"{rivals[0]} and {rivals[1]} cannot both be used. Start one's head with #."
             raise sheet.refuse(sheet.header.line, problem)
     what = next(i for i, x in enumerate(heads) if x in values)
@@ -139,6 +133,7 @@ def read_surface(file: NamedFile) -> dict[str, Any]:
     sheet = read_sheet(file, _GRID)
     header, columns, cells = sheet.header, _points_across(sheet.header.cells), _Cells(sheet)
     side = columns[0] - 1
+    _check_side(sheet, side)
     corner = " ".join(header.cells[: columns[0]])
     percent = bool(_PERCENT.search(corner))
     grid = [[cells.number(row, i, percent) for i in columns] for row in sheet.rows]
@@ -162,6 +157,17 @@ def read_surface(file: NamedFile) -> dict[str, Any]:
         points: [cells.number(*at, is_share=False) for at in across],
         values: grid,
     }
+
+
+def _check_side(sheet: Sheet, side: int) -> None:
+    """Refuse a column of values whose head is no number, rather than take it for the times."""
+    head, first = sheet.header.cells[side], sheet.rows[0].cells
+    is_named = _DOWN.search(head) or _ACROSS.search(head) or is_date_or_tenor(first[side])
+    if not is_named and any(is_number(cell) or is_date_or_tenor(cell) for cell in first[:side]):
+        problem = (
+            f"column {side + 1} is headed {head!r:.40}, which is no strike or time. Mend or remove it."
+        )
+        raise sheet.refuse(sheet.header.line, problem)
 
 
 _Places = Sequence[tuple[SheetRow, int]]

@@ -179,7 +179,7 @@ TAKEN_NAMES = {
     *("level_cost", "level_mean", "level_variance", "level_kurtosis", "fine_mean", "fine_variance"),
     *("consistency", "message", "warnings", "notes", "scheme_used", "skipped", "history"),
     *("hedge_ratio", "effective_samples", "journal", "zarr", "kept_samples"),
-    *("level_group", "group_samples", "other_level", "level_correlation"),
+    *("level_group", "group_samples", "other_level", "level_correlation", "level_weight"),
 }
 
 

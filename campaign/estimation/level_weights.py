@@ -51,22 +51,24 @@ def _with_weight(level: LevelStatistics, weight: float, share: float) -> LevelSt
     return replace(level, weight=weight, share=share, unweighted_share=level.share)
 
 
-def best_weights(series: Series, costs: Sequence[float]) -> tuple[list[float], float]:
-    """The weights that reach any error at the least cost, and the factor by which they cut that cost.
+def effort_of(series: Series, costs: Sequence[float]) -> float:
+    """The root of what a variance of 1 would cost, with the best samples on each level."""
+    return math.fsum(_effort(level, costs) for level in series.levels)
 
-    Each level in turn takes the estimator of the levels below as a control, at the price of its effort:
-    the root of its variance times its cost.
+
+def best_weights(series: Series, costs: Sequence[float]) -> list[float]:
+    """The weights with the least effort, up to the last that is not 1.
+
+    Each level in turn takes the estimator of the levels below as a control, at the price of its effort.
     """
-    effort = plain_effort = _effort(series.levels[0], costs)
-    ratios = []
+    effort, ratios = _effort(series.levels[0], costs), []
     for below, level in pairwise(series.levels):
         ratio, effort = _best_ratio(below, level, effort, costs)
         ratios.append(ratio)
-        plain_effort += _effort(level, costs)
     weights = [math.prod(ratios[i:]) for i in range(len(ratios))]
     while weights and weights[-1] == 1:
         weights.pop()
-    return weights, (plain_effort / effort) * (plain_effort / effort) if effort else 1.0
+    return weights
 
 
 def _effort(level: LevelStatistics, costs: Sequence[float]) -> float:

@@ -77,7 +77,10 @@ def _is_begun_only(s: Situation, level: LevelStatistics) -> bool:
 def _inconsistency(s: Situation, series: Series) -> Iterator[str]:
     levels = [k for k in series.levels if not _is_begun_only(s, k)]
     neighbours = ((a, b) for a, b in pairwise(levels) if b.number == a.number + 1)
-    apart = [b.number for a, b in neighbours if series.consistency(a, b) > 1]
+    # A sketch has the mean of rare paths, which the few whole ones beside it may never have met.
+    apart = [
+        b.number for a, b in neighbours if b.number > series.sketches and series.consistency(a, b) > 1
+    ]
     if apart:
         yield (
             f"The coarse path on level {apart[0]} disagrees with the fine path on level "

@@ -72,7 +72,8 @@ def _for_heavy_tails(s: Situation, output: str, target: float, event_size: float
     # With this many, the events that are still missed cannot move the estimate by a target.
     enough = max(s.search(output), _EVENTS * max(event_size, 1) / target) if target else math.inf
     least = {}
-    for level in series.levels[:2]:
+    # A sketch's correction is rare by nature, and its error bar already allows for unseen samples.
+    for level in series.levels[: 1 if series.sketches else 2]:
         # A dear correction is searched only if it shows a tail. n samples show a kurtosis below n.
         is_spared = s.profile.is_dear and level is not first
         if level.kurtosis > (min(level.samples / 2, _A_TAIL) if is_spared else 0):

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 from campaign.definition.spec import Spec
+from campaign.estimation.arrays import ArraySeries
 from campaign.estimation.estimator import Estimates, Estimator
 from campaign.estimation.level_weights import weighted
 from campaign.estimation.series import Series
@@ -21,7 +22,7 @@ from workers.statistics.tracking import Tracking
 MOST_GROWTH = 64
 """The most by which one round may multiply the cost, so that a noisy pilot commits little."""
 LEVEL_WEIGHTS = "level weights"
-"""The entry of a plan's memory that has, for some outputs, the weights of their first levels."""
+"""The entry of a plan's memory that has the weights of the first levels, if any is not 1."""
 _STATISTIC_SEARCH = 2**20
 MOST_SAMPLES = 2.0**62
 """No plan asks for more on a level, so that a sample's index fits in 64 bits."""
@@ -99,14 +100,27 @@ class Situation:
 
     @cached_property
     def estimates(self) -> Estimates:
-        if not (weights := self.plan.memory.get(LEVEL_WEIGHTS)):
+        return self.weighted_by(self.plan.memory.get(LEVEL_WEIGHTS, ()))
+
+    @property
+    def may_be_weighted(self) -> bool:
+        """Whether every output is one mean, whose fine values have an error bar of their own.
+
+        Replicates and blocks keep no sums for that, and groups have other weights.
+        """
+        profile = self.profile
+        is_plain = profile.errors == "samples" and not profile.groups and profile.tails != "far"
+        has_arrays = any(isinstance(own, ArraySeries) for own in self.unweighted.series.values())
+        return is_plain and not (has_arrays or self.arrays or self.spec.statistics)
+
+    def weighted_by(self, weights: Sequence[float]) -> Estimates:
+        if not (weights and self.may_be_weighted):
             return self.unweighted
         series = {
-            name: weighted(own, weights[name], partial(unseen_in_fine, self.tails, name))
+            name: weighted(own, weights, partial(unseen_in_fine, self.tails, name))
             for name, own in self.unweighted.series.items()
-            if name in weights
         }
-        return replace(self.unweighted, series={**self.unweighted.series, **series})
+        return replace(self.unweighted, series=series)
 
     @cached_property
     def unweighted(self) -> Estimates:

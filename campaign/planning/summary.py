@@ -41,6 +41,7 @@ def summarise(s: Situation, finished: Mapping[int, int]) -> dict[str, Any]:
     if s.estimates.fits or s.has_groups:
         summary |= about_groups(s, skipped)
         levels = summary["levels"]
+    summary["level_weight"] = _weights(s, levels)
     if s.spec.statistics:
         summary["formulas"] = dict(s.spec.statistics)
     for name, series in s.series.items() if levels else ():
@@ -53,11 +54,19 @@ def summarise(s: Situation, finished: Mapping[int, int]) -> dict[str, Any]:
             figures |= {"estimate": math.nan, "rmse": size_of(defined, series.norm)}
         if series.obstacle:
             figures = _unknown(s, name)
-        for key, value in (
-            figures | _by_level(series, levels, by_groups=name in s.estimates.fits)
-        ).items():
+        for key, value in (figures | _by_level(series, levels)).items():
             summary.setdefault(key, []).append(value)
     return summary
+
+
+def _weights(s: Situation, levels: Sequence[int]) -> list[float]:
+    """Those of the levels' fine values. A fit to groups has none of that kind."""
+    if s.estimates.fits:
+        return [math.nan] * len(levels)
+    found = (
+        {k.number: k.weight for series in s.series.values() for k in series.levels} if levels else {}
+    )
+    return [found.get(k, 1.0) for k in levels]
 
 
 def _counts_bias(s: Situation, series: Series) -> bool:
@@ -117,7 +126,7 @@ def _by_component(s: Situation, series: ArraySeries) -> dict[str, np.ndarray]:
     return figures
 
 
-def _by_level(series: Series, numbers: Sequence[int], by_groups: bool) -> dict[str, list[float]]:
+def _by_level(series: Series, numbers: Sequence[int]) -> dict[str, list[float]]:
     """An output's figures on these levels, which are NaN on any that it lacks."""
     levels = {k.number: k for k in series.levels}
 
@@ -136,5 +145,4 @@ def _by_level(series: Series, numbers: Sequence[int], by_groups: bool) -> dict[s
         "fine_mean": row(lambda k: k.fine_mean),
         "fine_variance": row(lambda k: k.fine_variance),
         "consistency": row(consistency),
-        "level_weight": row(lambda k: math.nan if by_groups else k.weight),
     }

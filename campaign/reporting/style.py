@@ -119,9 +119,8 @@ def require(dataset: Any, names: Sequence[str], source: str) -> xr.Dataset:
     checked: xr.Dataset = dataset
     if "output" in checked.dims:
         return checked
-    by_output = [
-        name for name in checked.data_vars if name not in ("status", "cost", "samples", "level_cost")
-    ]
+    by_run = "status", "cost", "samples", "level_cost", "level_weight"
+    by_output = [name for name in checked.data_vars if name not in by_run]
     return (
         checked.drop_vars("output")
         .assign({name: checked[name].expand_dims("output") for name in by_output})

@@ -29,6 +29,6 @@ def with_former_names(summary: Mapping[str, Any], formulas: Mapping[str, Any]) -
 
 def with_level_weights(summary: Mapping[str, Any]) -> Mapping[str, Any]:
     """The summary with a weight of 1 on every level, if it is from a format that had no weights."""
-    if "level_weight" in summary or "level_mean" not in summary:
+    if "level_weight" in summary or "levels" not in summary:
         return summary
-    return {**summary, "level_weight": [[1.0] * len(own) for own in summary["level_mean"]]}
+    return {**summary, "level_weight": [1.0] * len(summary["levels"])}

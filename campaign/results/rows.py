@@ -48,7 +48,10 @@ def records(
             if levels:
                 record["levels"] = [
                     {"level": level}
-                    | {name: summary[name][j] for name in ("samples", "skipped", "level_cost")}
+                    | {
+                        name: summary[name][j]
+                        for name in ("samples", "skipped", "level_cost", "level_weight")
+                    }
                     | {name: summary[name][i][j] for name in BY_OUTPUT_AND_LEVEL}
                     for j, level in enumerate(used)
                 ]

@@ -29,13 +29,13 @@ BY_OUTPUT_AND_LEVEL = (
     "fine_mean",
     "fine_variance",
     "consistency",
-    "level_weight",
 )
 VARIABLES = (
     *(DatasetVariable(name, ("output",)) for name in BY_OUTPUT),
     DatasetVariable("samples", ("level",), missing=0),
     DatasetVariable("skipped", ("level",), missing=0),
     DatasetVariable("level_cost", ("level",)),
+    DatasetVariable("level_weight", ("level",)),
     *(DatasetVariable(name, ("output", "level")) for name in BY_OUTPUT_AND_LEVEL),
     DatasetVariable("quantity", (), optional=True),
     DatasetVariable("effective_samples", (), optional=True),

@@ -74,6 +74,12 @@ def test_a_grid_says_that_it_is_local(corner, name):
     assert found == {"times": [1], "spots": [90, 110], "local": [[0.2, 0.3]]}
 
 
+@pytest.mark.parametrize("head", ["n/a", "", "forward"])
+def test_a_column_without_a_strike_is_not_taken_for_the_times(head):
+    with pytest.raises(InputError, match="line 1: column 2 is headed"):
+        read(f"expiry,{head},100,120\n6M,0.21,0.2,0.19\n1Y,0.23,0.21,0.2", "volatility", LOCAL)
+
+
 def test_a_grid_by_moneyness_is_refused():
     with pytest.raises(InputError, match="'Moneyness', but strikes are prices"):
         read("Moneyness,0.9,1.1\n1,0.2,0.2", "volatility", LOCAL)

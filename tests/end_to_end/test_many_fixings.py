@@ -118,6 +118,18 @@ def test_a_knock_in_ladder_and_a_lookback():
     assert_honest(ds, by_spitzer(252))
 
 
+def test_a_loose_target_costs_no_more_than_whole_paths_and_a_rare_knock_in_raises_no_alarm():
+    payoff, seeds = DAILY_BARRIER | {"barrier": 75, "fixings": 64}, {"seed": range(20)}
+    sketched, whole = (
+        priced(GBM, payoff, 0.2, method=method, sweep=seeds) for method in ({}, WHOLE_PATHS)
+    )
+    assert sketched.cost.sum() < whole.cost.sum()
+    tables = {"model": GBM, "payoff": payoff | {"knock": "in"}, "relative_rmse": 0.2, "sweep": seeds}
+    ds = campaign.run(tables)
+    assert not any("disagrees" in text for text in ds.warnings.values)
+    assert_honest(ds, oracles.price(GBM, option()) - by_quadrature(payoff), accuracy=1e-4)
+
+
 def test_greeks():
     names = ["delta", "vega", "rho", "theta", "gamma"]
     ds = priced(GBM, GEOMETRIC, {"vega": 0.05}, names)

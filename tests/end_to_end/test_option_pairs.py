@@ -80,6 +80,7 @@ def all_but(key, *values):
 EARLY = ["bermudan", "american"]
 HESTONS = ["heston", "wild heston"]
 LIBOR = ["libor"]
+ADAPTIVE = ["adaptive"]
 RATIO = ["likelihood_ratio"]
 SMOOTHED = all_but("smoothing", "none")
 CLOSED_FORMS = [("european", "geometric_asian")]
@@ -92,6 +93,14 @@ REFUSALS = [
     ("must be auto or exact", {"model": ["variance_gamma"], "scheme": all_but("scheme", "exact")}),
     ("doss solves only", {"model": ["assets", *HESTONS], "scheme": ["doss"]}),
     ("exact is known only for", {"model": ["sde"], "scheme": ["exact"]}),
+    ("does not take jumps", {"model": ["merton"], "scheme": ADAPTIVE}),
+    ("takes no adaptive steps", {"payoff": EARLY, "scheme": ADAPTIVE}),
+    ("adaptive has none", {"scheme": ADAPTIVE, "smoothing": SMOOTHED}),
+    ("adaptive has none", {"scheme": ADAPTIVE, "greeks": [*RATIO, "vibrato"]}),
+    *(
+        ("a fixed number of draws", {"scheme": ADAPTIVE, key: CHOICES[key]})
+        for key in ("points", "antithetic", "moment_matching", "importance_shift")
+    ),
     # Monitoring and smoothing
     ("nothing is watched between dates", {"model": LIBOR, "monitoring": ["shifted"]}),
     ("exercise happens at the grid's points", {"payoff": EARLY, "monitoring": ["shifted"]}),

@@ -46,17 +46,16 @@ LEAST = optimize.minimize(effort, [0.5] * 4, bounds=[(0, 1)] * 4, method="Powell
 def test_the_weights_are_those_that_a_search_finds():
     variances = [1.0, *(2 * (1 - rho) for rho in CORRELATIONS)]
     levels = [LevelStatistics(k, 1000, 0, v, 3, 0, 1, v / 1000, 0) for k, v in enumerate(variances)]
-    weights, gain = best_weights(Series(0, levels, None), COSTS)
+    weights = best_weights(Series(0, levels, None), COSTS)
     assert effort(weights) <= LEAST.fun + 1e-9
-    assert gain == pytest.approx((effort([1] * 4) / effort(weights)) ** 2)
     assert weights[0] == 0
 
 
 def test_a_useless_level_is_left_out_and_the_cost_is_near_the_least():
     ds = campaign.run({"sampler": SAMPLER, "rmse": 0.003})
     assert_honest(ds, 2.0**-4, "value")
-    assert ds.level_weight[0, 0] == 0
-    assert ds.level_weight[0, -1] == 1
+    assert ds.level_weight[0] == 0
+    assert ds.level_weight[-1] == 1
     assert ds.cost * 0.003**2 < 1.25 * LEAST.fun**2 < effort([1] * 4) ** 2 / 2
 
 
@@ -68,6 +67,24 @@ def test_the_dataset_gives_the_estimate_from_its_levels():
     )
     terms = ds.level_weight * ds.fine_mean - weight_below * coarse_mean
     assert terms.sum().item() == pytest.approx(ds.estimate.item())
+
+
+def with_its_double(level, rng, size):
+    return tuple({"x": x, "double": 2 * x} for x in loosely_coupled(level, rng, size))
+
+
+def test_an_output_without_a_target_shares_the_weights_until_a_statistic_ends_them():
+    tables = {"sampler": SAMPLER | {"python": with_its_double}, "rmse": {"x": 0.02}}
+    ds = campaign.run(tables, store="two.zarr")
+    assert ds.level_weight[0] == 0
+    for name in ("estimate", "std_error"):
+        assert ds[name].sel(output="double").item() == pytest.approx(
+            2 * ds[name].sel(output="x").item()
+        )
+    ds = campaign.run(tables | {"statistics": {"spread": "std(x)"}}, store="two.zarr")
+    assert (ds.level_weight == 1).all()
+    assert_honest(ds, 2.0**-4, "x")
+    assert ds.rmse.sel(output="x") <= 0.02
 
 
 def test_a_budget_alone_is_spent_by_the_weights():

@@ -104,6 +104,16 @@ def test_a_verdict_that_missed_a_jump_in_time_is_mended_by_finer_levels(store):
     assert after.level_cost[0] == 1 and "between the nodes" in after.notes.item()
 
 
+@begun_under_definition_1("daily-asian")
+def test_a_run_with_every_fixing_on_level_0_gets_no_sketch(store):
+    before, after = campaign.open(store), campaign.resume(store, 0.02)
+    assert list(after.level_cost) == [365] and after.samples > before.samples
+    assert list(before.level_weight.values.flat) == [1]
+    afresh = campaign.run(json.loads(after.campaign) | {"rmse": 0.002})
+    assert list(afresh.level_cost) == [1, 365]
+    assert_honest(after, afresh.estimate.item(), accuracy=4 * afresh.rmse.item())
+
+
 @begun_under_definition_1("quiet-gamma")
 def test_a_stored_greek_that_had_no_noise_is_no_longer_called_converged(store):
     before = campaign.open(store)

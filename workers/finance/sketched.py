@@ -149,7 +149,7 @@ def _method_allows(setup: RunSetup) -> bool:
     """
     method = setup.problem.method
     return (
-        setup.problem.definition > 1
+        setup.problem.definition > 2
         and (method.level, method.steps) == (None, None)
         and method.planner == "adaptive"
         and method.scheme in ("auto", "exact")

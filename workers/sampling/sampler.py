@@ -14,11 +14,12 @@ from workers.sampling.axes import Arrays
 from workers.sampling.kept import KeptValues
 from workers.schema.method import Independent
 
-DEFINITION = 2
+DEFINITION = 3
 """The version of what a level's samples mean. A stored run carries on with the one it began with.
 
-Definition 1 has no nodes where a formula changes with time, does not tame an equation, sketches no
-fixings, and takes a Greek through a step without checking that it has noise.
+Definition 1 has no nodes where a formula changes with time, does not tame an equation, and takes a
+Greek through a step without checking that it has noise. Neither it nor definition 2 sketches many
+fixings, or keeps a bump from crossing a formula's barrier.
 """
 
 

@@ -170,9 +170,9 @@ class GeneratedPaths:
 
     @cached_property
     def _bump_limits(self) -> BumpLimits:
-        """A built-in barrier has a rule of its own, and so had a formula's under definition 1."""
+        """A built-in barrier has a rule of its own, and a formula's had none before definition 3."""
         problem, barriers = self.problem, [o for o in self.blueprint.claim.continuous if o.knocks_out]
-        watched = barriers if problem.payoff.is_users_own and problem.definition > 1 else ()
+        watched = barriers if problem.payoff.is_users_own and problem.definition > 2 else ()
         gaps = tuple(y for o in watched if (y := o.between_fixings) is not None)
         return BumpLimits(self.blueprint, self.values, problem.ladders, gaps)
 

@@ -54,7 +54,7 @@ class Sde:
     """For some states a rate and a level: a further drift rate * (level - X), taken exactly."""
     parameters: Mapping[str, Expr] = field(default_factory=dict)
     tames: bool = False
-    """Whether `auto` may recast the equation, as it may a user's under definition 2."""
+    """Whether `auto` may recast the equation, as it may a user's from definition 2 on."""
 
     @property
     def coefficients(self) -> Vector:
