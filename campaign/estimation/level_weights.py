@@ -17,6 +17,23 @@ _LEAST_SAMPLES = 256
 """A level with fewer keeps its whole correction: its variances are too rough to fit a weight by."""
 
 
+def telescopes(series: Series) -> bool:
+    """Whether it is one number, the sum of its levels, each of whose coarse values is the fine one below.
+
+    A sampler may instead return its whole correction as the fine value, and weights would lose the
+    rest.
+    """
+    if type(series) is not Series or series.estimate != math.fsum(k.mean for k in series.levels):
+        return False
+    return all(
+        level.samples > 1
+        and below.samples > 1
+        and (level.variance != level.fine_variance or not below.fine_variance)
+        and (level.number <= series.sketches or series.consistency(below, level) <= 1)
+        for below, level in pairwise(series.levels)
+    )
+
+
 def _covariance(below: LevelStatistics, level: LevelStatistics) -> float:
     """That of a level's fine value with its correction, taken on the high side.
 

@@ -9,9 +9,8 @@ from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 from campaign.definition.spec import Spec
-from campaign.estimation.arrays import ArraySeries
 from campaign.estimation.estimator import Estimates, Estimator
-from campaign.estimation.level_weights import weighted
+from campaign.estimation.level_weights import telescopes, weighted
 from campaign.estimation.series import Series
 from campaign.estimation.tails import Tails, unseen_in_fine, with_tails
 from workers.moments.sums import Moments
@@ -102,7 +101,7 @@ class Situation:
     def estimates(self) -> Estimates:
         return self.weighted_by(self.plan.memory.get(LEVEL_WEIGHTS, ()))
 
-    @property
+    @cached_property
     def may_be_weighted(self) -> bool:
         """Whether every output is one mean, whose fine values have an error bar of their own.
 
@@ -110,8 +109,9 @@ class Situation:
         """
         profile = self.profile
         is_plain = profile.errors == "samples" and not profile.groups and profile.tails != "far"
-        has_arrays = any(isinstance(own, ArraySeries) for own in self.unweighted.series.values())
-        return is_plain and not (has_arrays or self.arrays or self.spec.statistics)
+        if not is_plain or self.arrays or self.spec.statistics:
+            return False
+        return all(map(telescopes, self.unweighted.series.values()))
 
     def weighted_by(self, weights: Sequence[float]) -> Estimates:
         if not (weights and self.may_be_weighted):

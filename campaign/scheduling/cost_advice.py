@@ -39,7 +39,7 @@ def _fit(timings: Mapping[int, float]) -> tuple[float, float]:
 def _waste(s: Situation, true: Mapping[int, float]) -> float:
     """The time taken over the least that these true costs allow."""
     wastes = []
-    for series in (x for name, x in s.series.items() if s.goal(name) and x.std_error):
+    for series in (x for name, x in s.unweighted.series.items() if s.goal(name) and x.std_error):
         stds = {k.number: math.sqrt(k.share * k.samples) for k in series.levels}
         shares = {k: std / math.sqrt(s.costs[k]) for k, std in stds.items() if std}
         declared = sum(n * true[k] for k, n in shares.items()) * sum(

@@ -102,6 +102,15 @@ def test_weights_outlast_a_stop_and_do_not_depend_on_the_workers():
     assert_honest(campaign.run(tables, store="loose.zarr"), 2.0**-4, "value")
 
 
+def corrections_alone(level, rng, size):
+    return 2.0**-level * 0.01 + rng.standard_normal(size), np.zeros(size)
+
+
+def test_a_sampler_that_returns_its_correction_as_the_fine_value_keeps_the_plain_sum():
+    ds = campaign.run({"sampler": SAMPLER | {"python": corrections_alone}, "rmse": 0.02})
+    assert (ds.level_weight == 1).all()
+
+
 def test_close_levels_keep_the_plain_sum():
     ds = priced(GBM, option(), 0.01, method={"scheme": "milstein"})
     assert (ds.level_weight == 1).all()
