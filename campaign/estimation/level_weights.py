@@ -18,7 +18,7 @@ _LEAST_SAMPLES = 256
 
 
 def telescopes(series: Series) -> bool:
-    """Whether it is one number, the sum of its levels, each of whose coarse values is the fine one below.
+    """Whether it is one number, the sum of levels whose coarse values are the fine ones below.
 
     A sampler may instead return its whole correction as the fine value, and weights would lose the
     rest.
