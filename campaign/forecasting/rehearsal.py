@@ -80,6 +80,7 @@ def _rehearse_levels(seen: Observed, lucks: Sequence[random.Random]) -> list[Reh
         if all(name in own for name in chosen)
     }
     s = replace(seen.last, profile=profile, estimator=TelescopingSum(profile), outputs=chosen)
+    s = replace(s, was_weightable=seen.last.may_be_weighted)
     outputs = [(_added_up(seen.stand_ins[name]), _sobol_powers(seen, name)) for name in chosen]
     played = [_play(s, known, [SimulatedOutput(*output, luck) for output in outputs]) for luck in lucks]
     if unknown := [name for name in seen.last.steering if name not in seen.stand_ins]:

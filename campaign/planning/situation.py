@@ -96,6 +96,8 @@ class Situation:
     """The axes of the outputs that are arrays."""
     trackings: Mapping[str, Tracking] = field(default_factory=dict)
     """The state of each statistic, by its key."""
+    was_weightable: bool | None = None
+    """In a rehearsal, whose made-up fine means cannot tell, `may_be_weighted` of the real pilot."""
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -107,6 +109,8 @@ class Situation:
 
         Replicates and blocks keep no sums for that, and groups have other weights.
         """
+        if self.was_weightable is not None:
+            return self.was_weightable
         profile = self.profile
         is_plain = profile.errors == "samples" and not profile.groups and profile.tails != "far"
         if not is_plain or self.arrays or self.spec.statistics:
