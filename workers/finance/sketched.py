@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from workers.compiler.symbolic.evaluation import evaluate
-from workers.compiler.symbolic.expression import MIDSTEP, TIME
 from workers.compiler.symbolic.program import Program
 from workers.errors import Refused
 from workers.finance.generated.blueprint import Blueprint
@@ -166,6 +165,6 @@ def _paths_allow(setup: RunSetup) -> bool:
     if (sketch := sketch_of(paths.blueprint.claim)) is None:
         return False
     gaps = [y for o in sketch.observers if o.knocks_out and (y := o.between_fixings) is not None]
-    start = {**paths.blueprint.at_start(paths.values), TIME: 0.0, MIDSTEP: 0.0}
+    start = paths.blueprint.at_time_zero(paths.values)
     is_brownian = all(c.name == "brownian" for c in setup.recipe.channels(paths, coupled=False))
     return is_brownian and all(gap > 0 for gap in evaluate(gaps, start))

@@ -89,12 +89,11 @@ def _same_for_all_samples(loop: Loop) -> list[Expr]:
     return [] if loop.count in by_sample else list(shared)
 
 
-def _width(program: Program) -> int:
+def _width(expressions: list[Expr]) -> int:
     """More vectors at a time hide the latency of a short step, above all one that waits for a table.
 
     A long step would only compile slowly.
     """
-    expressions = program.expressions()
     if len(expressions) >= _WIDE_BELOW:
         return 8
     return 4 * native_width() if entries.short_tables(expressions) else 16
@@ -103,8 +102,9 @@ def _width(program: Program) -> int:
 def begin(whole: Program) -> tuple[Routine, Program]:
     """A routine that has filled its table, and the program that is left for each vector of samples."""
     program, tables = _tabulate(whole)
-    r = Routine(_width(program))
-    if sum(x.op in _CALLED for x in program.expressions()) >= _CALLED_FROM:
+    expressions = program.expressions()
+    r = Routine(_width(expressions))
+    if sum(x.op in _CALLED for x in expressions) >= _CALLED_FROM:
         r.code.called = _CALLED
     table = r.array("table")
     r.code.leaves["parameter"] = lambda x: r.number(x.data, x.kind)

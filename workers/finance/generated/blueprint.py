@@ -254,6 +254,10 @@ class Blueprint:
         given.update(zip(self.dynamics.coordinates, initial, strict=True))
         return given | {x: 1.0 for observer in self.claim.observers for x in observer.symbols}
 
+    def at_time_zero(self, values: Mapping[str, Any]) -> dict[Expr, Any]:
+        """The same with the time too, for formulas that read it."""
+        return {**self.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+
     def allows(self, variant: Variant) -> bool:
         try:
             self.built(variant, coupled=False)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from workers.compiler.symbolic.evaluation import evaluate_arrays
-from workers.compiler.symbolic.expression import MIDSTEP, TIME, Vector
+from workers.compiler.symbolic.expression import Vector
 from workers.finance.generated.blueprint import Blueprint
 from workers.finance.ladders import Ladders, columns_for
 from workers.finance.paths import Variant
@@ -32,12 +33,16 @@ class BumpLimits:
 
     def _at_start(self, formulas: Vector, key: str, bump: float) -> np.ndarray:
         values, ladders = Piece(Variant(), key, bump).bumped(self.values, self.ladders)
-        start = {**self.blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+        start = self.blueprint.at_time_zero(values)
         return evaluate_arrays(formulas, {**start, **columns_for(ladders, formulas)})
 
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        """The sign of each gap before any bump."""
+        return np.asarray(np.sign(self._at_start(self.gaps, "", 0.0)))
+
     def _crosses(self, key: str, bump: float) -> bool:
-        before, after = (np.sign(self._at_start(self.gaps, key, x)) for x in (0.0, bump))
-        return bool((before * after < 0).any())
+        return bool((self._sides * np.sign(self._at_start(self.gaps, key, bump)) < 0).any())
 
     def allows(self, key: str, bump: float) -> bool:
         """Whether the start stays on its side of each barrier, and no jump's rate turns negative."""

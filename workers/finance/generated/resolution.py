@@ -56,7 +56,7 @@ def steps_within_reach(blueprint: Blueprint, values: Mapping[str, float]) -> int
     dynamics, maturity = blueprint.dynamics, values["payoff.maturity"]
     if not dynamics.tamed:
         return 1
-    start = {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+    start = blueprint.at_time_zero(values)
     steps = np.arange(1, _MOST_TAMED_STEPS + 1)
     sides = _REACH * np.sqrt(maturity / steps) * np.array([[-1], [1]])
     moved = {
@@ -77,7 +77,7 @@ def steps_within_domain(blueprint: Blueprint, values: Mapping[str, float], ladde
     """For paths that stop, steps that spread less than the way to the exit, up to a bound."""
     if not any(o.stops for o in blueprint.claim.observers):
         return 1
-    start = {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+    start = blueprint.at_time_zero(values)
     steps = _steps_to_barriers(blueprint, start, ladders, values["payoff.maturity"])
     return math.ceil(
         min(steps, _MOST_STEPS_A_YEAR_TO_EXIT * max(values["payoff.maturity"], 1), _MOST_TAMED_STEPS)
@@ -101,7 +101,7 @@ def check_step_length(blueprint: Blueprint, values: Mapping[str, float]) -> None
     length = blueprint.dynamics.step_length
     if length is None or blueprint.method.step_length is None:
         return
-    (first,) = evaluate([length], {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0})
+    (first,) = evaluate([length], blueprint.at_time_zero(values))
     if not first > 0:
         raise Refused(f"method.step_length is {first:g} at the start. It must be above 0.")
     is_constant = not any(x.op == "symbol" for x in walk([length]))
@@ -123,7 +123,7 @@ def trusted_steps(
     blueprint: Blueprint, values: Mapping[str, float], ladders: Ladders, stiffness: float
 ) -> float:
     """The fewest steps at which the corrections say anything of the bias."""
-    start = {**blueprint.at_start(values), TIME: 0.0, MIDSTEP: 0.0}
+    start = blueprint.at_time_zero(values)
     maturity, has_greeks = values["payoff.maturity"], blueprint.shape.needs.differentiated
     return max(
         min(_STEPS_PER_RELAXATION * stiffness, MOST_TRUSTED_STEPS),

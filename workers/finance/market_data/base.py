@@ -37,6 +37,11 @@ def logarithms(values: Iterable[float]) -> list[float]:
     return [float(Decimal(x).ln(DIGITS)) for x in values]
 
 
+def from_zero(later: np.ndarray) -> np.ndarray:
+    """Running totals with a row of zeros before them, for time 0."""
+    return np.concatenate([np.zeros((1, *later.shape[1:])), later])
+
+
 def check_increasing(key: str, points: Sequence[float]) -> None:
     for i, (a, b) in enumerate(pairwise(points), 1):
         if a >= b:

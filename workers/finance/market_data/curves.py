@@ -22,6 +22,7 @@ from workers.finance.market_data.base import (
     Times,
     check_length,
     check_times,
+    from_zero,
     logarithms,
     table_name,
 )
@@ -125,10 +126,6 @@ class _Curve(MarketTable):
         return CurveSymbols(key, knots), numbers | {key: 0.0, table_name(key): self.integrals}
 
 
-def _from_zero(later: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros((1, *later.shape[1:])), later])
-
-
 class RateCurve(_Curve):
     """Continuously compounded rates, or dividend yields."""
 
@@ -142,14 +139,14 @@ class RateCurve(_Curve):
     @property
     def integrals(self) -> np.ndarray:
         if self.discount:
-            return _from_zero(-np.array(logarithms(self.discount)))
+            return from_zero(-np.array(logarithms(self.discount)))
         return self.response(self.entries[:, None])[:, 0]
 
     def response(self, changes: np.ndarray) -> np.ndarray:
         if self.forward:
-            return _from_zero(np.cumsum(changes * self._gaps[:, None], axis=0))
+            return from_zero(np.cumsum(changes * self._gaps[:, None], axis=0))
         slopes = np.array(self.times) if self.zero else -1 / self.entries
-        return _from_zero(changes * slopes[:, None])
+        return from_zero(changes * slopes[:, None])
 
     @property
     def shift(self) -> np.ndarray:
@@ -188,8 +185,8 @@ class VolatilityCurve(_Curve):
     def response(self, changes: np.ndarray) -> np.ndarray:
         variances = 2 * self.entries[:, None] * changes
         if self.forward:
-            return _from_zero(np.cumsum(variances * self._gaps[:, None], axis=0))
-        return _from_zero(variances * np.array(self.times)[:, None])
+            return from_zero(np.cumsum(variances * self._gaps[:, None], axis=0))
+        return from_zero(variances * np.array(self.times)[:, None])
 
     def as_read(self, key: str) -> tuple[CurveSymbols, dict[str, Any]]:
         symbols, numbers = super().as_read(key)

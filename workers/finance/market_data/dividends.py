@@ -11,7 +11,14 @@ from pydantic import Field, model_validator
 
 from workers.compiler.symbolic import expression as ex
 from workers.compiler.symbolic.expression import Expr, Vector
-from workers.finance.market_data.base import MarketTable, Times, check_length, check_times, table_name
+from workers.finance.market_data.base import (
+    MarketTable,
+    Times,
+    check_length,
+    check_times,
+    from_zero,
+    table_name,
+)
 from workers.schema.values import Number
 from workers.simulation.dynamics import Dynamics, Tick
 from workers.simulation.interpolation import Knots
@@ -73,7 +80,7 @@ class CashDividends(MarketTable):
         return tuple(maturity - EARLY / 2 if abs(t - maturity) < EARLY / 2 else t for t in self.times)
 
     def response(self, changes: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.zeros((1, changes.shape[1])), np.cumsum(changes, axis=0)])
+        return from_zero(np.cumsum(changes, axis=0))
 
     def as_read(self, key: str) -> tuple[DividendSymbols, dict[str, Any]]:
         knots, numbers = Knots.of(key, (0.0, *self.times, max(self.times, default=0) + 1))

@@ -53,8 +53,7 @@ class Formulas(Monitored, UsersOwn):
         if gap is None or not any(x.op == "symbol" for x in ex.walk([gap])):
             raise Refused(
                 "payoff.until must compare the states with something, as in X**2 + Y**2 > 1. "
-                "Comparisons "
-                "may be joined by and, or and not."
+                "Comparisons may be joined by and, or and not."
             )
         discount = market.dynamics.discounting.to_today(ex.TIME)
         at_exit = tuple(discount * path.so_far(x) for x in values.values())
